@@ -1,0 +1,1 @@
+"""MMGKS for any lp-lq problem: subspace, majorant weights, parameter rules."""

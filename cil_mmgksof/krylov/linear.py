@@ -1,0 +1,81 @@
+"""The one kind of linear operator that the solver speaks, and the way in for SciPy's kind."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse.linalg import aslinearoperator
+
+Floats = NDArray[np.float32]
+Doubles = NDArray[np.float64]
+
+
+class LinearMap(ABC):
+    """A linear operator between flat, contiguous float32 vectors that writes in place.
+
+    Attributes
+    ----------
+    shape : (int, int)
+        Rows and columns.
+    """
+
+    shape: tuple[int, int]
+
+    @abstractmethod
+    def forward(self, x: Floats, out: Floats) -> None:
+        """Overwrite `out` with ``A x``."""
+
+    @abstractmethod
+    def adjoint(self, y: Floats, out: Floats) -> None:
+        """Overwrite `out` with ``Aᵀ y``."""
+
+    def matvec(self, x: NDArray[Any]) -> Floats:
+        """Return ``A x`` as a new flat vector."""
+        out = np.empty(self.shape[0], np.float32)
+        self.forward(_flat(x, self.shape[1]), out)
+        return out
+
+    def rmatvec(self, y: NDArray[Any]) -> Floats:
+        """Return ``Aᵀ y`` as a new flat vector."""
+        out = np.empty(self.shape[1], np.float32)
+        self.adjoint(_flat(y, self.shape[0]), out)
+        return out
+
+
+def _flat(array: NDArray[Any], size: int) -> Floats:
+    # Kernels do not check bounds, so a wrong size must stop here.
+    if np.size(array) != size:
+        raise ValueError(f"the operator takes {size} values, but was given {np.size(array)}")
+    return np.ascontiguousarray(array, np.float32).reshape(-1)
+
+
+class _Wrapped(LinearMap):
+    def __init__(self, operator: Any) -> None:
+        self._operator = operator
+        self.shape = (int(operator.shape[0]), int(operator.shape[1]))
+
+    def forward(self, x: Floats, out: Floats) -> None:
+        out[:] = np.ravel(self._operator.matvec(x))
+
+    def adjoint(self, y: Floats, out: Floats) -> None:
+        try:
+            out[:] = np.ravel(self._operator.rmatvec(y))
+        except NotImplementedError as error:
+            raise ValueError("the operator has no adjoint: give it an rmatvec") from error
+
+
+def as_linear_map(operator: Any) -> LinearMap:
+    """Return a matrix, dense or sparse, or a SciPy- or PyLops-style operator as a `LinearMap`."""
+    if isinstance(operator, LinearMap):
+        return operator
+    try:
+        wrapped = aslinearoperator(operator)
+    except TypeError as error:
+        raise TypeError(
+            "an operator must be a matrix or have shape, matvec and rmatvec; "
+            f"got {type(operator).__name__}"
+        ) from error
+    if np.issubdtype(wrapped.dtype, np.complexfloating):
+        raise ValueError("the operator is complex; only real problems are supported")
+    return _Wrapped(wrapped)

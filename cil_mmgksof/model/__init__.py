@@ -1,0 +1,1 @@
+"""Regularisers, settings, the alternation of images and flow, and the result."""

@@ -1,0 +1,1 @@
+"""Warps, flow estimation and the block-bidiagonal motion term."""

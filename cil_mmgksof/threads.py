@@ -1,0 +1,71 @@
+"""Compiled kernels, and the threads that share their work.
+
+A kernel releases the GIL and does the items ``start <= item < stop`` of a job; `spread` hands each
+thread one such range. Unlike Numba's ``prange``, this can be nested, forked and called from several
+threads, and leaves no idle thread spinning against those of BLAS or CIL. No item's result depends
+on the range it fell in, so the number of threads never changes an answer.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any
+
+import numba
+
+kernel = numba.njit(
+    nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"}
+)
+
+# Waking a thread costs about as much as touching this many array elements.
+_LEAST_WORK_A_THREAD = 100_000
+
+_thread_count: ContextVar[int | None] = ContextVar("thread_count", default=None)
+
+
+def thread_count() -> int:
+    """Return the number of threads in force: by default Numba's, which is one a core."""
+    return _thread_count.get() or numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+
+
+@contextmanager
+def use_threads(count: int | None) -> Iterator[None]:
+    """Let the enclosed code use `count` threads; None changes nothing."""
+    token = _thread_count.set(count or _thread_count.get())
+    try:
+        yield
+    finally:
+        _thread_count.reset(token)
+
+
+@cache
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
+    """Return a pool for each `process`, since threads do not survive a fork."""
+    return ThreadPoolExecutor(workers, thread_name_prefix="cil-mmgksof")
+
+
+def spread(task: Callable[..., object], items: int, *arguments: Any, work: int) -> None:
+    """Call ``task(start, stop, *arguments)`` on ranges that together cover ``range(items)``.
+
+    `work` is roughly the number of array elements touched; a small job stays on one thread.
+    """
+    threads = min(thread_count(), items, work // _LEAST_WORK_A_THREAD)
+    if threads <= 1:
+        task(0, items, *arguments)
+        return
+
+    def share(index: int) -> None:
+        with use_threads(1):
+            task(items * index // threads, items * (index + 1) // threads, *arguments)
+
+    pool = _pool(thread_count() - 1, os.getpid())
+    others = [pool.submit(share, index) for index in range(1, threads)]
+    try:
+        share(0)
+    finally:
+        wait(others)
+    for other in others:
+        other.result()
