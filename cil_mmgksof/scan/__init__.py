@@ -1,0 +1,1 @@
+"""Measurements: the scan record, its geometry and projectors, framing and noise."""
