@@ -15,6 +15,7 @@ from functools import cache
 from typing import Any
 
 import numba
+from threadpoolctl import ThreadpoolController
 
 kernel = numba.njit(
     nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"}
@@ -39,6 +40,18 @@ def use_threads(count: int | None) -> Iterator[None]:
         yield
     finally:
         _thread_count.reset(token)
+
+
+@contextmanager
+def own_the_cores(count: int | None) -> Iterator[None]:
+    """As `use_threads`, with BLAS held to one thread so that its idle ones do not spin."""
+    with use_threads(count), _libraries().limit(limits=1, user_api="blas"):
+        yield
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 @cache

@@ -1,0 +1,50 @@
+"""Checks of arguments, each failing with one message that names the cause."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def check_number(name: str, value: Any, *, above: float, at_most: float = np.inf) -> None:
+    """Require a finite number in ``(above, at_most]``."""
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and np.isfinite(value) and above < value <= at_most):
+        limit = f" and at most {at_most:g}" if np.isfinite(at_most) else ""
+        raise ValueError(f"{name} must be a finite number above {above:g}{limit}, not {value!r}")
+
+
+def check_count(name: str, value: Any, *, at_least: int) -> None:
+    """Require a whole number of `at_least` or more."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < at_least:
+        raise ValueError(f"{name} must be a whole number of {at_least} or more, not {value!r}")
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Require one of `choices`."""
+    if not any(value is choice or (np.isscalar(value) and value == choice) for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def as_floats(name: str, value: Any, shape: tuple[int, ...] | None = None) -> NDArray[np.float32]:
+    """Return a real, finite array, of `shape` if that is given, as C-ordered float32."""
+    array = np.asarray(value)
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+    if shape is not None and array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {array.shape}")
+    with np.errstate(over="ignore"):
+        array = np.require(array, np.float32, ["C", "W"])
+    if bad := array.size - np.count_nonzero(np.isfinite(array)):
+        raise ValueError(f"{name} holds {bad} NaN or infinite values")
+    return array
+
+
+def as_sequence(name: str, value: Any) -> NDArray[np.float32]:
+    """Return two or more images or volumes, shape (frames, *space), as float32."""
+    array = as_floats(name, value)
+    if array.ndim < 3 or len(array) < 2:
+        raise ValueError(f"{name} must have shape (frames ≥ 2, *space), not {array.shape}")
+    return array

@@ -1,0 +1,59 @@
+"""Operators that give the gradient and the diagonal of a weighted sum of squares in one pass."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from cil_mmgksof.krylov.linear import Floats, LinearMap
+from cil_mmgksof.krylov.vectors import norm
+
+
+class Stencil(LinearMap):
+    """A linear operator ``A`` that knows the diagonal of ``AᵀWA``, for Jacobi preconditioning."""
+
+    @abstractmethod
+    def accumulate(
+        self, y: Floats, weights: Floats, factor: float, gradient: Floats, diagonal: Floats
+    ) -> None:
+        """Add ``factor AᵀWy`` to `gradient` and ``factor diag(AᵀWA)`` to `diagonal`."""
+
+    def adjoint(self, y: Floats, out: Floats) -> None:
+        """Overwrite `out` with ``Aᵀ y``."""
+        out[:] = 0
+        self.accumulate(y, np.ones_like(y), 1.0, out, np.zeros_like(out))
+
+
+class Probed(Stencil):
+    """Any linear operator, with the mean of its diagonal estimated from one random product."""
+
+    def __init__(self, operator: LinearMap) -> None:
+        self._operator = operator
+        self.shape = rows, columns = operator.shape
+        self._weighted, self._pulled = np.empty(rows, np.float32), np.empty(columns, np.float32)
+        signs = np.random.default_rng(0).integers(0, 2, columns, np.int8) * 2 - 1
+        self.mean_square = norm(operator.matvec(signs)) ** 2 / columns
+        if not np.isfinite(self.mean_square):
+            raise ValueError("the operator returns NaN or infinite values")
+
+    def forward(self, x: Floats, out: Floats) -> None:
+        """Overwrite `out` with ``A x``."""
+        self._operator.forward(x, out)
+
+    def adjoint(self, y: Floats, out: Floats) -> None:
+        """Overwrite `out` with ``Aᵀ y``."""
+        self._operator.adjoint(y, out)
+
+    def accumulate(
+        self, y: Floats, weights: Floats, factor: float, gradient: Floats, diagonal: Floats
+    ) -> None:
+        """Add ``factor AᵀWy`` to `gradient`, and the mean diagonal to `diagonal`."""
+        np.multiply(y, weights, out=self._weighted)
+        self._weighted *= factor
+        self._operator.adjoint(self._weighted, self._pulled)
+        gradient += self._pulled
+        diagonal += factor * self.mean_square * float(weights.mean(dtype=np.float64))
+
+
+def as_stencil(operator: LinearMap) -> Stencil:
+    """Return `operator` as a `Stencil`."""
+    return operator if isinstance(operator, Stencil) else Probed(operator)

@@ -1,0 +1,75 @@
+"""The operator, data and weights of a problem, checked against each other."""
+
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from cil_mmgksof.checks import as_floats, check_count
+from cil_mmgksof.krylov.linear import Floats
+from cil_mmgksof.krylov.stencil import Probed
+from cil_mmgksof.scan.noise import estimate_noise
+from cil_mmgksof.scan.projector import as_projector
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """H, b and the weights as flat arrays, and the noise that a measurement of weight 1 shows."""
+
+    operator: Probed
+    data: Floats
+    weights: Floats
+    noise: float
+
+    @property
+    def count(self) -> int:
+        """The number of measurements whose weight is not zero."""
+        return int(np.count_nonzero(self.weights))
+
+
+def gather(operator: Any, data: Any, weights: Any, image_shape: tuple[int, ...]) -> Measurements:
+    """Check a user's input, whose last axis runs along the detector, and flatten it.
+
+    The weights are scaled so that those above zero average 1.
+    """
+    if len(image_shape) not in (3, 4):
+        raise ValueError(f"image_shape must be (frames, *space) in 2D or 3D, not {image_shape}")
+    for side in image_shape:
+        check_count("each size in image_shape", side, at_least=1)
+    parts = [np.atleast_1d(part) for part in (data if isinstance(data, list | tuple) else [data])]
+    trust = _weights(weights, parts, isinstance(data, list | tuple))
+    flat = np.concatenate([part.reshape(-1) for part in parts])
+    measured = as_floats("data", np.where(trust > 0, flat, 0))
+    projector = as_projector(operator)
+    if projector.shape != (measured.size, prod(image_shape)):
+        raise ValueError(
+            f"the operator has shape {projector.shape}, but there are {measured.size} measurements "
+            f"and {prod(image_shape)} pixels in images of shape {image_shape}"
+        )
+    probed = Probed(projector)
+    if not probed.mean_square:
+        raise ValueError("the operator is zero: no ray meets the image")
+    if not measured.any():
+        raise ValueError("the data are all zero, so there is nothing to reconstruct")
+    widths = {part.shape[-1] for part in parts}
+    bins = widths.pop() if len(widths) == 1 else measured.size
+    noise = estimate_noise(measured.reshape(-1, bins), trust.reshape(-1, bins))
+    return Measurements(probed, measured, trust, noise)
+
+
+def _weights(weights: Any, parts: list[np.ndarray], by_frame: bool) -> Floats:
+    if weights is None:
+        return np.ones(sum(part.size for part in parts), np.float32)
+    given = weights if by_frame and isinstance(weights, list | tuple) else [weights] * len(parts)
+    if by_frame and isinstance(weights, np.ndarray) and weights.ndim > parts[0].ndim:
+        given = list(weights)
+    try:
+        pairs = zip(given, parts, strict=True)
+        flat = np.concatenate([np.broadcast_to(each, part.shape).ravel() for each, part in pairs])
+    except ValueError as error:
+        raise ValueError("the weights do not have the shape of the data") from error
+    trust = as_floats("weights", flat)
+    if trust.min() < 0 or not trust.any():
+        raise ValueError("weights must not be negative, nor all zero")
+    return trust / np.float32(trust[trust > 0].mean(dtype=np.float64))

@@ -1,0 +1,106 @@
+"""Whole reconstructions in one call."""
+
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import ArrayLike
+from tqdm.auto import tqdm
+
+from cil_mmgksof.model.result import Result
+from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.model.solver import Reconstructor
+from cil_mmgksof.scan.record import Scan
+
+
+def reconstruct(
+    scan: Scan,
+    *,
+    settings: Settings | None = None,
+    initial: ArrayLike | None = None,
+    flow: ArrayLike | None = None,
+    progress: bool = False,
+    callback: Callable[[Result], object] | None = None,
+) -> Result:
+    """Reconstruct the frames of a scan and the flow between them.
+
+    Parameters
+    ----------
+    scan : Scan
+        The measurements and their geometry.
+    settings : Settings, optional
+        The defaults need no tuning.
+    initial : array, shape (frames, *space), optional
+        The first iterate, in the images' units.
+    flow : array, shape (frames - 1, len(space), *space), optional
+        A known flow in pixels a frame, which is then used as it is and not estimated.
+    progress : bool
+        Show a progress bar.
+    callback : callable, optional
+        Called with the `Result` so far after each iteration. It may raise StopIteration.
+
+    Returns
+    -------
+    Result
+    """
+    if not isinstance(scan, Scan):
+        raise TypeError(f"scan must be a Scan, such as read(path) gives, not {type(scan).__name__}")
+    return _run(Reconstructor.from_scan(scan, settings, initial, flow), progress, callback)
+
+
+def solve(
+    *,
+    operator: Any,
+    data: ArrayLike | list[ArrayLike],
+    image_shape: tuple[int, ...],
+    weights: ArrayLike | list[ArrayLike] | None = None,
+    settings: Settings | None = None,
+    initial: ArrayLike | None = None,
+    flow: ArrayLike | None = None,
+    progress: bool = False,
+    callback: Callable[[Result], object] | None = None,
+) -> Result:
+    """Reconstruct as `reconstruct` does, with any linear operator in place of a scan's geometry.
+
+    Parameters
+    ----------
+    operator : matrix, list of matrices, or linear operator
+        H, from the images flattened in C order to the data: one sparse matrix, one matrix a frame
+        (their row counts may differ), or anything with ``shape``, ``matvec`` and ``rmatvec``.
+    data : array, or list of one array a frame
+        b. The noise is estimated along the last axis, so let that be the detector's.
+    image_shape : tuple of int
+        (frames, *space), in two or three dimensions of space.
+    weights : array or list of arrays, shaped like `data`, optional
+        Inverse variances up to a factor, such as photon counts; zero leaves a measurement out.
+    settings, initial, flow, progress, callback
+        As for `reconstruct`.
+
+    Returns
+    -------
+    Result
+    """
+    reconstructor = Reconstructor(
+        operator=operator,
+        data=data,
+        image_shape=image_shape,
+        settings=settings,
+        weights=weights,
+        initial=initial,
+        flow=flow,
+    )
+    return _run(reconstructor, progress, callback)
+
+
+def _run(
+    reconstructor: Reconstructor, progress: bool, callback: Callable[[Result], object] | None
+) -> Result:
+    with tqdm(total=reconstructor.settings.max_iterations, disable=not progress) as bar:
+        while not reconstructor.finished:
+            reconstructor.step()
+            bar.update()
+            try:
+                if callback:
+                    callback(reconstructor.result())
+            except StopIteration:
+                break
+    return reconstructor.result()

@@ -1,0 +1,169 @@
+"""Everything that can be chosen about a reconstruction, in one immutable object."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cil_mmgksof.checks import check_choice, check_count, check_number
+from cil_mmgksof.krylov.linear import Floats
+from cil_mmgksof.krylov.rules import GCV, DiscrepancyPrinciple, ParameterRule, check_parameter
+from cil_mmgksof.motion.pyramid import PyramidFlow
+from cil_mmgksof.motion.solve_of import SolveOF
+from cil_mmgksof.motion.warp import INTERPOLATIONS
+
+REGULARISERS = ("adaptive", "spatial", "anisotropic", "isotropic", "group")
+_OWN_STRATEGIES = {kind.__name__: kind for kind in (DiscrepancyPrinciple, GCV, PyramidFlow, SolveOF)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The choices of a reconstruction. The defaults need no tuning.
+
+    Change a copy with `dataclasses.replace`.
+
+    Parameters
+    ----------
+    regulariser : {"adaptive", "spatial", "anisotropic", "isotropic", "group"}
+        The default is total variation in space and along the flow, with weights that follow the
+        images. The others are the paper's M, D₁, D₂ and D₃.
+    motion : bool
+        Whether to use flow. Without it, "adaptive" holds the flow at zero, and the paper's
+        regularisers drop their motion term.
+    parameter : float or ParameterRule, optional
+        λ in ``‖Hu − b‖ₚᵖ + λ‖Θu‖_q^q``, or a rule for it. By default "adaptive" derives it from the
+        noise level; the paper's regularisers use the discrepancy principle if `noise_norm` is
+        given, and GCV if not.
+    noise_norm : float, optional
+        The Euclidean norm of the noise in all the data, in their units. Estimated by default.
+    motion_weight : float, optional
+        The weight of the motion term against the spatial one. By default "adaptive" chooses it
+        for each pixel, and the others take 1.
+    p, q : float
+        The exponents of the data term and of the regulariser, in (0, 2].
+    smoothing : float, optional
+        ε as a share of `image_scale`. By default it starts large and shrinks.
+    image_scale : float, optional
+        The images' largest values, in their units. By default it is read from the iterates.
+    nonnegative : bool
+        Keep the images at or above zero.
+    basis_size : int or None
+        The size, 3 or more, at which the basis restarts. With None it grows.
+    max_iterations : int
+        The most iterations that `reconstruct` does.
+    tolerance : float
+        Stop once the images change by less than this share of their norm an iteration; 0 never
+        stops early.
+    flow_estimator : callable
+        Maps images, shape (frames, *space), to their flow, shape (frames - 1, len(space), *space).
+    flow_interval : int
+        The paper's τ: iterations between updates of the flow and of the automatic choices.
+    interpolation : {"linear", "nearest"}
+        Bilinear (trilinear) or rounded warps.
+    reverse_flow : {"derived", "solved"}
+        Whether the paper's regularisers get their reverse flow from the forward one, or estimate
+        it. "adaptive" needs none.
+    threads : int, optional
+        By default ``NUMBA_NUM_THREADS``, or one a core. It does not change the result.
+    """
+
+    regulariser: str = "adaptive"
+    motion: bool = True
+    parameter: float | ParameterRule | None = None
+    noise_norm: float | None = None
+    motion_weight: float | None = None
+    p: float = 2.0
+    q: float = 1.0
+    smoothing: float | None = None
+    image_scale: float | None = None
+    nonnegative: bool = True
+    basis_size: int | None = 3
+    max_iterations: int = 600
+    tolerance: float = 1e-4
+    flow_estimator: Callable[[Floats], ArrayLike] = PyramidFlow()  # noqa: RUF009 (it is frozen)
+    flow_interval: int = 20
+    interpolation: str = "linear"
+    reverse_flow: str = "derived"
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("regulariser", self.regulariser, REGULARISERS)
+        check_choice("interpolation", self.interpolation, INTERPOLATIONS)
+        check_choice("reverse_flow", self.reverse_flow, ("derived", "solved"))
+        for name in ("motion", "nonnegative"):
+            check_choice(name, getattr(self, name), (True, False))
+        for name in ("p", "q"):
+            check_number(name, getattr(self, name), above=0, at_most=2)
+        for name in ("noise_norm", "motion_weight", "smoothing", "image_scale"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), above=0)
+        for name in ("max_iterations", "flow_interval"):
+            check_count(name, getattr(self, name), at_least=1)
+        for name, least in (("basis_size", 3), ("threads", 1)):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name), at_least=least)
+        if self.tolerance != 0:
+            check_number("tolerance, unless it is 0,", self.tolerance, above=0)
+        if self.parameter is not None:
+            check_parameter(self.parameter)
+        if not callable(self.flow_estimator):
+            raise ValueError(f"flow_estimator must be callable, not {self.flow_estimator!r}")
+
+    @classmethod
+    def paper(cls, **changes: Any) -> "Settings":
+        """Return the settings of the paper's experiments with its method M-OF, with `changes`."""
+        preset: dict[str, Any] = {
+            "regulariser": "spatial",
+            "smoothing": 0.01,
+            "basis_size": None,
+            "max_iterations": 200,
+            "flow_estimator": SolveOF(),
+            "flow_interval": 20,
+        }
+        return cls(**(preset | changes))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the settings in types that JSON holds. A user's own code is kept by name only."""
+        return {field.name: _stored(getattr(self, field.name)) for field in fields(self)}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Settings":
+        """Undo `to_dict`. A user's own rule or estimator comes back as a name that cannot run."""
+        if unknown := set(stored) - {field.name for field in fields(cls)}:
+            raise ValueError(f"unknown settings: {', '.join(sorted(unknown))}")
+        return cls(**{name: _restored(value) for name, value in stored.items()})
+
+
+@dataclass(frozen=True)
+class _UsersOwn(ParameterRule):
+    """The name of a rule or estimator whose code a file does not hold."""
+
+    name: str
+
+    def __call__(self, *_: object) -> Any:
+        raise ValueError(f"these settings were stored without the code of {self.name}: pass it in")
+
+    choose = __call__
+
+
+def _stored(value: Any) -> Any:
+    if type(value) in _OWN_STRATEGIES.values():
+        options = {name: _stored(each) for name, each in asdict(value).items()}
+        return {"type": type(value).__name__, **options}
+    if isinstance(value, _UsersOwn):
+        return {"type": "custom", "name": value.name}
+    if callable(value) or isinstance(value, ParameterRule):
+        return {"type": "custom", "name": getattr(value, "__name__", type(value).__name__)}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _restored(value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return value
+    options = dict(value)
+    try:
+        return (_OWN_STRATEGIES | {"custom": _UsersOwn})[options.pop("type")](**options)
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"unknown rule or flow estimator in the settings: {value}") from error
