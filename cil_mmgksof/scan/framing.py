@@ -1,0 +1,114 @@
+"""Choosing views: cutting a continuous scan into frames, and thinning frames."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from .record import Scan
+
+__all__ = ["cut_frames", "thin_views"]
+
+Indices = NDArray[np.intp]
+
+
+def cut_frames(scan: Scan, *, views: int, overlap: int = 0) -> Scan:
+    """Cut a continuous scan into frames of consecutive views.
+
+    Views are taken in their stored order, which must be that of time, and are never sorted: a
+    golden-angle or interlaced scan keeps its spread of angles in every frame. Views left over at
+    the end are dropped, with a warning.
+
+    Parameters
+    ----------
+    scan
+        Usually of one frame. Several frames are first joined end to end.
+    views
+        The number of views in each new frame.
+    overlap
+        How many of them a frame shares with the next.
+    """
+    return _select(scan, frame_indices(scan.frames * scan.views, views=views, overlap=overlap))
+
+
+def thin_views(scan: Scan, *, views: int, interlace: bool = True) -> tuple[Scan, Scan | None]:
+    """Keep some evenly spaced views of each frame, and set the others aside.
+
+    Parameters
+    ----------
+    scan
+        The full scan.
+    views
+        The number of views to keep in each frame.
+    interlace
+        Whether the choice shifts from frame to frame, so that neighbours complement each other.
+        Otherwise every frame keeps the same positions, beginning with its first view.
+
+    Returns
+    -------
+    kept, left_out : Scan
+        The second is None if every view was kept.
+    """
+    if not 1 <= views <= scan.views:
+        raise ValueError(f"cannot keep {views} views of the {scan.views} in a frame")
+    if views == scan.views:
+        return scan, None
+    frames = np.arange(scan.frames)[:, None]
+    gap = math.ceil(scan.views / views)
+    step = _interlacing_step(gap) if interlace else 0
+    chosen = np.arange(views) * scan.views // views + (step * frames) % gap
+    kept = np.zeros((scan.frames, scan.views), bool)
+    kept[frames, chosen % scan.views] = True
+    return (
+        _select(scan, np.flatnonzero(kept).reshape(scan.frames, -1)),
+        _select(scan, np.flatnonzero(~kept).reshape(scan.frames, -1)),
+    )
+
+
+def frame_indices(count: int, *, views: int, overlap: int = 0) -> Indices:
+    """Return which of `count` consecutive views make each frame, as (frames, views)."""
+    if not 1 <= views <= count:
+        raise ValueError(f"cannot cut frames of {views} views from a scan of {count}")
+    if not 0 <= overlap < views:
+        raise ValueError(f"frames of {views} views can overlap by 0 to {views - 1}; got {overlap}")
+    indices = np.arange(0, count - views + 1, views - overlap)[:, None] + np.arange(views)
+    if leftover := count - 1 - indices[-1, -1]:
+        warnings.warn(
+            f"the last {leftover} of {count} views do not fill a frame and are dropped",
+            stacklevel=3,
+        )
+    return indices
+
+
+def _interlacing_step(gap: int) -> int:
+    """Return a step that visits every position in a gap, each far from the last few."""
+    golden_section = gap * (3 - math.sqrt(5)) / 2
+    steps = (step for step in range(1, gap) if math.gcd(step, gap) == 1)
+    return min(steps, key=lambda step: abs(step - golden_section))
+
+
+def _select(scan: Scan, indices: Indices) -> Scan:
+    """Return a scan whose frames are the rows of `indices`, which count views across frames."""
+    frame, view = np.divmod(indices, scan.views)
+
+    def pick(values: np.ndarray) -> np.ndarray:
+        return np.moveaxis(np.moveaxis(values, -2, 1)[frame, view], 1, -2)
+
+    matrices = None
+    if scan.matrices is not None:
+        matrices = tuple(
+            sparse.vstack(
+                [scan.matrices[t][v * scan.bins : (v + 1) * scan.bins] for t, v in pairs], "csr"
+            )
+            for pairs in np.stack([frame, view], axis=-1)
+        )
+    return replace(
+        scan,
+        sinogram=pick(scan.sinogram),
+        angles=None if scan.angles is None else scan.angles[frame, view],
+        matrices=matrices,
+        weights=None if scan.weights is None else pick(scan.weights),
+    )
