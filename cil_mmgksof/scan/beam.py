@@ -1,0 +1,246 @@
+"""Projection along a fan or parallel beam, from footprints that are stored or made on demand.
+
+Either way the products run the same arithmetic, so the choice changes time and memory alone. A
+*stack* is the images that share a list of angles: the slices of one frame, or those of every frame
+if the angles never change. A thread owns whole images, so that nothing races.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cil_mmgksof.krylov.linear import Doubles, Floats, LinearMap
+from cil_mmgksof.memory import available_bytes
+from cil_mmgksof.scan.record import Scan
+from cil_mmgksof.scan.simd import multiply_add
+from cil_mmgksof.scan.strips import Bins, count_groups, view_coefficients, write_footprints
+from cil_mmgksof.threads import kernel, spread
+
+Kernel = Callable[..., None]
+Views = NDArray[np.intp]
+
+# A deep stack is projected this many images at a time, one in each lane of a vector.
+_LANES = 16
+_LEAST_DEPTH_FOR_LANES = 5
+
+_add_lanes = multiply_add(_LANES)
+# A group has three taps. The fourth lane is read and written, but never used.
+_add_taps = multiply_add(4)
+
+
+class _Footprints(NamedTuple):
+    """Every distinct view's footprints; `first` and `weights` are empty if not stored."""
+
+    coefficients: Doubles  # (distinct views, 4, 3)
+    bins: int
+    pixel_size: float
+    first: Bins  # (distinct views, rows, columns)
+    weights: Floats  # (distinct views, rows, groups, 3 · columns + 1)
+
+
+class BeamProjector(LinearMap):
+    """The strip-model projector of a scan that has angles, block-diagonal over frames.
+
+    Parameters
+    ----------
+    scan : Scan
+    stored : bool, optional
+        Whether to keep the footprints. By default they are kept if they need less than a third of
+        the free memory, which leaves the rest to the solver.
+    """
+
+    def __init__(self, scan: Scan, *, stored: bool | None = None) -> None:
+        if scan.angles is None:
+            raise ValueError("the scan has matrices, not angles")
+        if scan.bins > np.iinfo(np.uint16).max:
+            raise ValueError(f"a detector may have at most 65,535 bins; got {scan.bins:,}")
+        rows, columns = scan.image_shape[-2:]
+        angles = scan.angles[:1] if (scan.angles == scan.angles[0]).all() else scan.angles
+        distinct, views = np.unique(angles % 360, return_inverse=True)
+        self._views = views.reshape(angles.shape)
+        depth = scan.sinogram.size // (angles.size * scan.bins)
+        self._images = (len(angles), depth, rows, columns)
+        self._sinograms = (len(angles), depth, scan.views, scan.bins)
+        self.shape = (scan.sinogram.size, len(angles) * depth * rows * columns)
+
+        coefficients = view_coefficients(scan, distinct)
+        groups = count_groups(scan, coefficients)
+        pixel_views = len(distinct) * rows * columns
+        if stored is None:
+            stored = pixel_views * (2 + 12 * groups) < available_bytes() / 3
+        self.stored = stored
+        kept = len(distinct) if stored else 0
+        self._table = _Footprints(
+            coefficients,
+            scan.bins,
+            scan.pixel_size,
+            np.empty((kept, rows, columns), np.uint16),
+            np.zeros((kept, rows, groups, 3 * columns + 1), np.float32),
+        )
+        spread(_store, kept, self._table, work=10 * pixel_views)
+
+    def forward(self, x: Floats, out: Floats) -> None:
+        """Overwrite `out` with the sinograms of the images `x`."""
+        self._run(_project, _project_lanes, x, out)
+
+    def adjoint(self, y: Floats, out: Floats) -> None:
+        """Overwrite `out` with the back-projections of the sinograms `y`."""
+        self._run(_back_project, _back_project_lanes, out, y)
+
+    def _run(self, singly: Kernel, in_lanes: Kernel, images: Floats, sinograms: Floats) -> None:
+        stacks, depth = self._images[:2]
+        task, parts = singly, depth
+        if depth >= _LEAST_DEPTH_FOR_LANES:
+            task, parts = in_lanes, -(-depth // _LANES)
+        arrays = images.reshape(self._images), sinograms.reshape(self._sinograms)
+        work = 3 * images.size * self._views.shape[1]
+        spread(task, stacks * parts, self._table, self._views, *arrays, work=work)
+
+
+@kernel
+def _store(start: int, stop: int, table: _Footprints) -> None:
+    for view in range(start, stop):
+        for row in range(table.first.shape[1]):
+            _write(table, view, row, (table.first[view, row], table.weights[view, row]))
+
+
+@kernel
+def _write(table: _Footprints, view: int, row: int, out: tuple[Bins, Floats]) -> None:
+    write_footprints(table.coefficients[view], row, table.bins, table.pixel_size, out[0], out[1])
+
+
+@kernel
+def _spare_row(table: _Footprints) -> tuple[Bins, Floats]:
+    return np.empty(table.first.shape[2], np.uint16), np.zeros(table.weights.shape[2:], np.float32)
+
+
+@kernel
+def _row(
+    table: _Footprints, view: int, row: int, spare: tuple[Bins, Floats]
+) -> tuple[Bins, Floats]:
+    """Return the footprints of a row of pixels: the stored ones, or new ones in `spare`."""
+    if len(table.first):
+        return table.first[view, row], table.weights[view, row]
+    _write(table, view, row, spare)
+    return spare
+
+
+@kernel
+def _padded_bins(table: _Footprints) -> int:
+    return max(table.bins, 3 * table.weights.shape[2]) + 1
+
+
+@kernel
+def _project(
+    start: int, stop: int, table: _Footprints, views: Views, images: Floats, sinograms: Floats
+) -> None:
+    _, depth, rows, columns = images.shape
+    spare = _spare_row(table)
+    # Tap k of a footprint that starts at bin b adds to sums[b + 2, k].
+    sums = np.empty((_padded_bins(table) + 2, 4), np.float32)
+    for item in range(start, stop):
+        stack, layer = divmod(item, depth)
+        image, sinogram = images[stack, layer], sinograms[stack, layer]
+        for view in range(len(sinogram)):
+            sums[:] = 0
+            for row in range(rows):
+                first, weights = _row(table, views[stack, view], row, spare)
+                for group in range(len(weights)):
+                    for column in range(columns):
+                        target = 4 * (first[column] + 3 * group + 2)
+                        taps = group * weights.shape[1] + 3 * column
+                        _add_taps(sums, target, weights, taps, image[row, column], 0)
+            for b in range(table.bins):
+                sinogram[view, b] = sums[b + 2, 0] + sums[b + 1, 1] + sums[b, 2]
+
+
+@kernel
+def _back_project(
+    start: int, stop: int, table: _Footprints, views: Views, images: Floats, sinograms: Floats
+) -> None:
+    _, depth, rows, columns = images.shape
+    spare = _spare_row(table)
+    sinogram = np.zeros((views.shape[1], _padded_bins(table)), np.float32)
+    sums = np.empty(4 * columns, np.float32)
+    for item in range(start, stop):
+        stack, layer = divmod(item, depth)
+        image = images[stack, layer]
+        for view in range(len(sinogram)):
+            for b in range(table.bins):
+                sinogram[view, b] = sinograms[stack, layer, view, b]
+        for row in range(rows):
+            sums[:] = 0
+            for view in range(len(sinogram)):
+                first, weights = _row(table, views[stack, view], row, spare)
+                for group in range(len(weights)):
+                    for column in range(columns):
+                        source = view * sinogram.shape[1] + first[column] + 3 * group
+                        taps = group * weights.shape[1] + 3 * column
+                        _add_taps(sums, 4 * column, weights, taps, sinogram, source)
+            for column in range(columns):
+                image[row, column] = sums[4 * column] + sums[4 * column + 1] + sums[4 * column + 2]
+
+
+@kernel
+def _project_lanes(
+    start: int, stop: int, table: _Footprints, views: Views, images: Floats, sinograms: Floats
+) -> None:
+    _, depth, rows, columns = images.shape
+    spare = _spare_row(table)
+    pixels = np.zeros((columns, _LANES), np.float32)
+    sums = np.empty((views.shape[1], _padded_bins(table), _LANES), np.float32)
+    for item in range(start, stop):
+        stack, part = divmod(item, -(-depth // _LANES))
+        layers = range(part * _LANES, min((part + 1) * _LANES, depth))
+        sums[:] = 0
+        for row in range(rows):
+            for lane, layer in enumerate(layers):
+                _copy(images[stack, layer, row], pixels[:, lane])
+            for view in range(len(sums)):
+                first, weights = _row(table, views[stack, view], row, spare)
+                for group in range(len(weights)):
+                    for column in range(columns):
+                        b = view * sums.shape[1] + first[column] + 3 * group
+                        for k in range(3):
+                            weight = weights[group, 3 * column + k]
+                            _add_lanes(sums, (b + k) * _LANES, pixels, column * _LANES, weight, 0)
+        for view in range(len(sums)):
+            for lane, layer in enumerate(layers):
+                _copy(sums[view, : table.bins, lane], sinograms[stack, layer, view])
+
+
+@kernel
+def _back_project_lanes(
+    start: int, stop: int, table: _Footprints, views: Views, images: Floats, sinograms: Floats
+) -> None:
+    _, depth, rows, columns = images.shape
+    spare = _spare_row(table)
+    sums = np.empty((columns, _LANES), np.float32)
+    rays = np.zeros((views.shape[1], _padded_bins(table), _LANES), np.float32)
+    for item in range(start, stop):
+        stack, part = divmod(item, -(-depth // _LANES))
+        layers = range(part * _LANES, min((part + 1) * _LANES, depth))
+        for view in range(len(rays)):
+            for lane, layer in enumerate(layers):
+                _copy(sinograms[stack, layer, view], rays[view, :, lane])
+        for row in range(rows):
+            sums[:] = 0
+            for view in range(len(rays)):
+                first, weights = _row(table, views[stack, view], row, spare)
+                for group in range(len(weights)):
+                    for column in range(columns):
+                        b = view * rays.shape[1] + first[column] + 3 * group
+                        for k in range(3):
+                            weight = weights[group, 3 * column + k]
+                            _add_lanes(sums, column * _LANES, rays, (b + k) * _LANES, weight, 0)
+            for lane, layer in enumerate(layers):
+                _copy(sums[:, lane], images[stack, layer, row])
+
+
+@kernel
+def _copy(source: Floats, target: Floats) -> None:
+    # Numba's slice assignment is slower to compile and to run.
+    for index in range(len(source)):
+        target[index] = source[index]

@@ -1,0 +1,70 @@
+"""The forward operator H of a scan, or of whatever a user brings in its place."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from scipy import sparse
+
+from cil_mmgksof.krylov.linear import LinearMap, as_linear_map
+from cil_mmgksof.scan.beam import BeamProjector
+from cil_mmgksof.scan.matrices import BlockDiagonal, SparseMatrix, split_diagonal
+from cil_mmgksof.scan.record import Scan, checked_csr
+
+__all__ = ["as_projector", "projector"]
+
+
+def projector(scan: Scan) -> LinearMap:
+    """Return the operator that takes a scan's images to its sinogram.
+
+    It uses the scan's matrices if it has them, and otherwise the strip model, whose weights are
+    stored if they fit in memory and computed on demand if not. `scan.weights` plays no part.
+
+    Parameters
+    ----------
+    scan : Scan
+
+    Returns
+    -------
+    LinearMap
+        From ``(frames, *image_shape)`` to the sinogram's shape, both flattened in C order.
+    """
+    if scan.matrices is None:
+        return BeamProjector(scan)
+    slices = math.prod(scan.image_shape[:-2])
+    return _diagonal([matrix for matrix in scan.matrices for _ in range(slices)])
+
+
+def as_projector(operator: Any) -> LinearMap:
+    """Return a user's forward operator as a `LinearMap`.
+
+    Parameters
+    ----------
+    operator : matrix, operator, or list of them
+        A dense or sparse matrix, or a SciPy- or PyLops-style operator, that acts on all frames at
+        once; or a list of one a frame, whose numbers of rows may differ.
+
+    Returns
+    -------
+    LinearMap
+    """
+    if sparse.issparse(operator):
+        return _diagonal(split_diagonal(checked_csr(operator)))
+    if not isinstance(operator, list | tuple):
+        return as_linear_map(operator)
+    if not operator:
+        raise ValueError("the list of operators is empty; it needs one for each frame")
+    result = _diagonal(operator)
+    widths = sorted({int(block.shape[1]) for block in operator})
+    if len(widths) > 1:
+        raise ValueError(f"every frame's operator must have the same columns; got {widths}")
+    return result
+
+
+def _diagonal(blocks: Sequence[Any]) -> LinearMap:
+    """Join blocks along a diagonal, converting one that is repeated only once."""
+    maps = {
+        key: SparseMatrix(checked_csr(block)) if sparse.issparse(block) else as_linear_map(block)
+        for key, block in {id(block): block for block in blocks}.items()
+    }
+    return BlockDiagonal([maps[id(block)] for block in blocks])
