@@ -24,6 +24,7 @@ Views = NDArray[np.intp]
 # A deep stack is projected this many images at a time, one in each lane of a vector.
 _LANES = 16
 _LEAST_DEPTH_FOR_LANES = 5
+_BAND_PIXELS = 8192
 
 _add_lanes = multiply_add(_LANES)
 # A group has three taps. The fourth lane is read and written, but never used.
@@ -163,24 +164,32 @@ def _back_project(
     _, depth, rows, columns = images.shape
     spare = _spare_row(table)
     sinogram = np.zeros((views.shape[1], _padded_bins(table)), np.float32)
-    sums = np.empty(4 * columns, np.float32)
+    # A band of rows is small enough to stay in cache, and long enough to stream its footprints.
+    band = max(_BAND_PIXELS // columns, 1)
+    sums = np.empty((band, 4 * columns), np.float32)
     for item in range(start, stop):
         stack, layer = divmod(item, depth)
         image = images[stack, layer]
         for view in range(len(sinogram)):
             for b in range(table.bins):
                 sinogram[view, b] = sinograms[stack, layer, view, b]
-        for row in range(rows):
+        for bottom in range(0, rows, band):
             sums[:] = 0
             for view in range(len(sinogram)):
-                first, weights = _row(table, views[stack, view], row, spare)
-                for group in range(len(weights)):
-                    for column in range(columns):
-                        source = view * sinogram.shape[1] + first[column] + 3 * group
-                        taps = group * weights.shape[1] + 3 * column
-                        _add_taps(sums, 4 * column, weights, taps, sinogram, source)
-            for column in range(columns):
-                image[row, column] = sums[4 * column] + sums[4 * column + 1] + sums[4 * column + 2]
+                for row in range(bottom, min(bottom + band, rows)):
+                    first, weights = _row(table, views[stack, view], row, spare)
+                    line, ray_sums = sums[row - bottom], sinogram[view]
+                    for group in range(len(weights)):
+                        for column in range(columns):
+                            taps = group * weights.shape[1] + 3 * column
+                            b = first[column] + 3 * group
+                            _add_taps(line, 4 * column, weights, taps, ray_sums, b)
+            for row in range(bottom, min(bottom + band, rows)):
+                line = sums[row - bottom]
+                for column in range(columns):
+                    image[row, column] = (
+                        line[4 * column] + line[4 * column + 1] + line[4 * column + 2]
+                    )
 
 
 @kernel
