@@ -21,6 +21,9 @@ from cil_mmgksof.threads import kernel, spread
 Kernel = Callable[..., None]
 Views = NDArray[np.intp]
 
+# The rest is left to the solver.
+MEMORY_SHARE = 1 / 3
+
 # A deep stack is projected this many images at a time, one in each lane of a vector.
 _LANES = 16
 _LEAST_DEPTH_FOR_LANES = 5
@@ -47,12 +50,16 @@ class BeamProjector(LinearMap):
     Parameters
     ----------
     scan : Scan
-    stored : bool, optional
-        Whether to keep the footprints. By default they are kept if they need less than a third of
-        the free memory, which leaves the rest to the solver.
+    memory_share : float
+        The footprints are stored if they need less than this share of the free memory.
+
+    Attributes
+    ----------
+    stored : bool
+        Whether they are.
     """
 
-    def __init__(self, scan: Scan, *, stored: bool | None = None) -> None:
+    def __init__(self, scan: Scan, *, memory_share: float = MEMORY_SHARE) -> None:
         if scan.angles is None:
             raise ValueError("the scan has matrices, not angles")
         if scan.bins > np.iinfo(np.uint16).max:
@@ -69,10 +76,8 @@ class BeamProjector(LinearMap):
         coefficients = view_coefficients(scan, distinct)
         groups = count_groups(scan, coefficients)
         pixel_views = len(distinct) * rows * columns
-        if stored is None:
-            stored = pixel_views * (2 + 12 * groups) < available_bytes() / 3
-        self.stored = stored
-        kept = len(distinct) if stored else 0
+        self.stored = pixel_views * (2 + 12 * groups) < memory_share * available_bytes()
+        kept = len(distinct) if self.stored else 0
         self._table = _Footprints(
             coefficients,
             scan.bins,
