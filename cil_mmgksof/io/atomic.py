@@ -1,0 +1,52 @@
+"""Writing that loses nothing: paths are checked first, and a file appears whole or not at all."""
+
+import os
+import tempfile
+import uuid
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+PathLike = str | os.PathLike[str]
+
+
+def check_output(
+    path: PathLike, *, suffixes: Collection[str] = (), inputs: Iterable[PathLike | None] = ()
+) -> None:
+    """Raise unless `path` can be written, has one of `suffixes` and is none of `inputs`."""
+    path = Path(path)
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; name a file to write")
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise ValueError(f"cannot tell what to write to {path}: end it in {', '.join(suffixes)}")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
+    for source in (Path(source) for source in inputs if source is not None):
+        if _same(path, source):
+            raise ValueError(f"writing {path} would overwrite {source}; choose another name")
+        if source.is_dir() and _same(path.parent, source) and path.suffix.lower()[:4] == ".tif":
+            raise ValueError(f"{path} would join the projections in {source}; write it elsewhere")
+    try:
+        tempfile.TemporaryFile(dir=path.resolve().parent).close()
+    except OSError as error:
+        raise type(error)(f"cannot write {path}: {error.strerror}") from error
+
+
+def _same(first: Path, second: Path) -> bool:
+    if first.exists() and second.exists():
+        return first.samefile(second)
+    return first.resolve() == second.resolve()
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a path to write, which takes the place of `path` if the block succeeds."""
+    target = Path(path).resolve()
+    partial = target.with_name(f".{uuid.uuid4().hex[:12]}.partial")
+    try:
+        yield partial
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)

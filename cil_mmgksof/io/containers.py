@@ -1,0 +1,196 @@
+"""What every format needs: telling it by its content, and loading arrays without trusting it."""
+
+import errno
+import logging
+import math
+import os
+import struct
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from scipy.io.matlab import MatReadError
+
+from cil_mmgksof import __version__
+from cil_mmgksof.memory import require_memory
+
+# What a reader finds: some fields of a Scan, and perhaps "angle_unit", "flat" and "dark".
+Fields = dict[str, Any]
+Slices = int | range | None
+
+# Readers log how they understood a file, at the level INFO.
+log = logging.getLogger("cil_mmgksof.io")
+
+_SIGNATURES = {
+    b"PK\x03\x04": "npz",
+    b"\x93NUMPY": "npy",
+    b"II*\0": "tiff",
+    b"MM\0*": "tiff",
+    b"II+\0": "tiff",
+    b"MM\0+": "tiff",
+    b"MATLAB 7.3": "mat7.3",
+    b"MATLAB 5.0": "mat5",
+}
+# What the libraries raise, besides ValueError, on a file that is cut short or scrambled.
+_DAMAGE = (
+    ArithmeticError,
+    EOFError,
+    LookupError,
+    MatReadError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    struct.error,
+    zipfile.BadZipFile,
+    zlib.error,
+)
+
+
+def container(path: Path) -> str | None:
+    """Return the kind of file, from its first bytes: a value of `_SIGNATURES`, or "hdf5"."""
+    if path.is_dir():
+        return "folder"
+    with path.open("rb") as file:
+        start = file.read(16)
+    for signature, kind in _SIGNATURES.items():
+        if start.startswith(signature):
+            return kind
+    return "hdf5" if h5py.is_hdf5(path) else None
+
+
+@contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Turn whatever goes wrong in reading `path` into one error that names it."""
+    if not path.exists():
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+    try:
+        yield
+    except (FileNotFoundError, PermissionError):
+        raise
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    except MemoryError as error:
+        raise MemoryError(f"{path}: {error or 'it claims more than fits in memory'}") from error
+    except _DAMAGE as error:
+        raise ValueError(f"{path}: it is truncated or damaged ({error})") from error
+
+
+def require_room(shape: Sequence[int], dtype: np.dtype) -> None:
+    """Refuse an array that would not fit in memory beside its float32 copy."""
+    require_memory(
+        math.prod(shape) * (dtype.itemsize + 4),
+        purpose=f"an array of shape {tuple(shape)}",
+        remedy="if that shape is true, read only some slices",
+    )
+
+
+def load(array: Any, index: Any = ()) -> np.ndarray:
+    """Return part of an HDF5 dataset or a mapped array, reading nothing else."""
+    if not hasattr(array, "shape"):
+        raise ValueError(f"{array.name} should be an array, but is a group")
+    require_room(np.broadcast_to(0, array.shape)[index].shape, array.dtype)
+    stored_here = isinstance(array, h5py.Dataset) and array.size and not array.is_virtual
+    if stored_here and not array.id.get_storage_size():
+        raise ValueError(f"{array.name} claims shape {array.shape}, but was never written")
+    return np.asarray(array[index])
+
+
+def load_views(
+    array: Any, axes: Sequence[str], slices: Slices, *, top_first: bool = False
+) -> np.ndarray:
+    """Return measurements as (frames, slices, views, bins), or without slices for a 2D scan.
+
+    `axes` names the axes of `array`. A scan is 2D if `slices` is an index, or if it has one slice.
+    `top_first` says that the file's slices are in reverse order.
+    """
+    order = ("frames", "slices", "views", "bins")
+    if len(axes) != array.ndim or len(set(axes) & set(order)) != len(axes):
+        raise ValueError(
+            f"data of shape {array.shape} needs {array.ndim} different axes out of "
+            f"{', '.join(order)}; got {', '.join(axes)}"
+        )
+    count = array.shape[axes.index("slices")] if "slices" in axes else 1
+    part = slice_range(slices, count)
+    if top_first:
+        part = slice(count - part.stop, count - part.start)
+    values = load(array, tuple(part if axis == "slices" else slice(None) for axis in axes))
+    missing = [axis for axis in order if axis not in axes]
+    values = values.reshape(*values.shape, *[1] * len(missing))
+    values = values.transpose([[*axes, *missing].index(axis) for axis in order])
+    if values.shape[1] == 1 and not isinstance(slices, range):
+        return values[:, 0]
+    return values[:, ::-1] if top_first else values
+
+
+def slice_range(slices: Slices, count: int) -> slice:
+    """Return the chosen ones of `count` slices, which must all exist."""
+    if slices is None:
+        return slice(0, count)
+    chosen = slices if isinstance(slices, range) else range(slices, slices + 1)
+    if chosen.step != 1 or not 0 <= chosen.start < chosen.stop <= count:
+        raise ValueError(f"slices must be consecutive, from 0 to {count - 1}; got {slices}")
+    return slice(chosen.start, chosen.stop)
+
+
+def text(value: Any) -> str:
+    """Return a string, however NumPy or HDF5 stored it."""
+    item = np.asarray(value).item()
+    return item.decode(errors="replace") if isinstance(item, bytes) else str(item)
+
+
+def load_npz(path: Path) -> dict[str, np.ndarray]:
+    """Return the arrays in an .npz file, unpickling nothing."""
+    arrays = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.infolist():
+            name = member.filename.removesuffix(".npy")
+            if name == member.filename:
+                raise ValueError("it is a zip archive, but not of NumPy arrays; unpack it first")
+            with archive.open(member) as file:
+                check_npy(file, member.file_size, name)
+                require_room([member.file_size // 4], np.dtype(np.float32))
+                file.seek(0)
+                arrays[name] = np.lib.format.read_array(file, allow_pickle=False)
+    return arrays
+
+
+def check_npy(file: Any, size: int, name: str) -> None:
+    """Refuse an .npy stream of `size` bytes that is pickled, or shorter than its header claims."""
+    npy = np.lib.format
+    header = (
+        npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
+    )
+    shape, _, dtype = header(file)
+    if dtype.hasobject:
+        raise ValueError(f"{name} holds pickled Python objects, which are never loaded")
+    if math.prod(shape) * dtype.itemsize > size - file.tell():
+        raise ValueError(f"{name} is truncated: its header claims shape {shape} in {size} bytes")
+
+
+def save_npz(path: Path, arrays: Mapping[str, Any]) -> None:
+    """Write an .npz file under exactly this name."""
+    with path.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def stamp(kind: str, version: int) -> Fields:
+    """Return the keys by which a file of ours says what it is."""
+    return {"format": kind, "format_version": version, "software": f"cil-mmgksof {__version__}"}
+
+
+def check_stamp(stored: Mapping[str, Any], kind: str, version: int) -> None:
+    """Refuse a file that is not a `kind`, or that comes from a later version of its format."""
+    if "format" not in stored:
+        raise ValueError(f"it is not a {kind} of cil-mmgksof")
+    if (found := text(load(stored["format"]))) != kind:
+        raise ValueError(f"it holds a {found}, not a {kind}")
+    if (found_version := load(stored["format_version"]).item()) > version:
+        raise ValueError(
+            f"it has version {found_version} of the {kind} format, and this cil-mmgksof reads up "
+            f"to version {version}; upgrade cil-mmgksof"
+        )

@@ -1,0 +1,89 @@
+"""The scan layout: the fields of a `Scan` under their own names, in .npz or HDF5."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cil_mmgksof.scan.record import Scan, checked_csr
+
+from .containers import Fields, Slices, check_stamp, load, load_views, log, slice_range, stamp
+
+_VERSION = 1
+_FIELDS = [field.name for field in dataclasses.fields(Scan) if field.name != "matrices"]
+# The frames' matrices, one above the other, as one CSR matrix.
+_MATRIX = ["matrix_data", "matrix_indices", "matrix_indptr"]
+
+
+def read_layout(stored: Mapping[str, Any], slices: Slices) -> Fields:
+    """Return the fields in a mapping of arrays or HDF5 datasets."""
+    if "format" in stored:
+        check_stamp(stored, "scan", _VERSION)
+    if "sinogram" not in stored:
+        raise ValueError(f"it has no 'sinogram'; its keys are {', '.join(stored) or 'none'}")
+    log.info("format: the scan layout")
+    if unknown := set(stored) - {*_FIELDS, *_MATRIX, *stamp("scan", _VERSION)}:
+        # A misspelt source_distance would otherwise make a parallel beam without a word.
+        warnings.warn(f"unknown keys are ignored: {', '.join(sorted(unknown))}", stacklevel=4)
+
+    sinogram = stored["sinogram"]
+    if getattr(sinogram, "ndim", 0) not in (2, 3, 4):
+        raise ValueError(
+            "the sinogram must be (frames, views, bins) or (frames, slices, views, bins)"
+        )
+    small = [name for name in _FIELDS if name in stored and name not in ("sinogram", "weights")]
+    fields: Fields = {name: load(stored[name]) for name in small}
+    if sinogram.ndim == 4:
+        fields |= _read_volume(stored, slices)
+    else:
+        axes = ("frames", "views", "bins")[-sinogram.ndim :]
+        fields["sinogram"] = load_views(sinogram, axes, slices)
+        if "weights" in stored:
+            fields["weights"] = load(stored["weights"])
+    if _MATRIX[0] in stored:
+        fields["matrices"] = _read_matrices(stored, len(fields["sinogram"]))
+    return fields
+
+
+def _read_volume(stored: Mapping[str, Any], slices: Slices) -> Fields:
+    """Return the chosen slices of the sinogram, the weights and the image shape."""
+    shape = stored["sinogram"].shape
+    part = slice_range(slices, shape[1])
+    fields: Fields = {"sinogram": load(stored["sinogram"], np.s_[:, part])}
+    if "weights" in stored:
+        weights = stored["weights"]
+        sliced = weights.ndim >= 3 and weights.shape[-3] > 1
+        if sliced and weights.shape[-3] != shape[1]:
+            raise ValueError(f"weights of shape {weights.shape} do not suit a sinogram of {shape}")
+        values = load(weights, np.s_[..., part, :, :] if sliced else ())
+        fields["weights"] = values.reshape((1,) * (4 - values.ndim) + values.shape)
+    if isinstance(slices, int):
+        fields = {name: values[:, 0] for name, values in fields.items()}
+    if "image_shape" in stored:
+        image_shape = load(stored["image_shape"]).ravel()
+        if len(image_shape) != 3 or image_shape[0] != shape[1]:
+            raise ValueError(f"a sinogram of {shape[1]} slices has image_shape {image_shape}")
+        fields["image_shape"] = (*fields["sinogram"].shape[1:-2], *image_shape[1:])
+    return fields
+
+
+def _read_matrices(stored: Mapping[str, Any], frames: int) -> list[sparse.csr_matrix]:
+    data, indices, starts = (load(stored[name]) for name in _MATRIX)
+    shape = (len(starts) - 1, int(np.prod(load(stored["image_shape"])[-2:])))
+    stack = checked_csr(sparse.csr_matrix((data, indices, starts), shape=shape))
+    return [stack[t * shape[0] // frames : (t + 1) * shape[0] // frames] for t in range(frames)]
+
+
+def scan_arrays(scan: Scan) -> Fields:
+    """Return what is stored of a scan."""
+    arrays = {name: getattr(scan, name) for name in _FIELDS if getattr(scan, name) is not None}
+    if scan.weights is not None:
+        unbroadcast = tuple(slice(None if stride else 1) for stride in scan.weights.strides)
+        arrays["weights"] = scan.weights[unbroadcast]
+    if scan.matrices is not None:
+        stack = sparse.vstack(scan.matrices, "csr")
+        arrays |= dict(zip(_MATRIX, (stack.data, stack.indices, stack.indptr), strict=True))
+    return arrays | stamp("scan", _VERSION)

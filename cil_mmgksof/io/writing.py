@@ -1,0 +1,50 @@
+"""One way out for results and scans."""
+
+from pathlib import Path
+
+import h5py
+
+from cil_mmgksof.checks import check_number
+from cil_mmgksof.model.result import Result
+from cil_mmgksof.scan.record import Scan
+
+from .atomic import PathLike, check_output, replacing
+from .containers import save_npz
+from .layout import scan_arrays
+from .results import WRITERS
+
+__all__ = ["write"]
+
+
+def write(path: PathLike, content: Result | Scan, *, pixel_size: float | None = None) -> None:
+    """Store a result or a scan. The file appears whole or not at all.
+
+    Parameters
+    ----------
+    path
+        Its suffix chooses the format. For a result: .npz, .nxs (CIL's NeXus) or .tif (ImageJ;
+        no flow). For a scan, in the scan layout: .npz or .h5.
+    content
+        What to store.
+    pixel_size
+        The pixel size to record with a result, usually ``scan.pixel_size``. By default 1.
+    """
+    suffix = Path(path).suffix.lower()
+    if isinstance(content, Result):
+        pixel_size = 1.0 if pixel_size is None else pixel_size
+        check_number("pixel_size", pixel_size, above=0)
+        check_output(path, suffixes=WRITERS)
+        with replacing(path) as partial:
+            WRITERS[suffix](partial, content, pixel_size)
+    elif isinstance(content, Scan):
+        if pixel_size is not None:
+            raise ValueError("a scan has its own pixel_size")
+        check_output(path, suffixes=(".npz", ".h5", ".hdf5"))
+        with replacing(path) as partial:
+            if suffix == ".npz":
+                save_npz(partial, scan_arrays(content))
+            else:
+                with h5py.File(partial, "w") as file:
+                    file.update(scan_arrays(content))
+    else:
+        raise TypeError(f"only a Result or a Scan can be written, not {type(content).__name__}")
