@@ -1,0 +1,116 @@
+"""Reconstruct a scan's frames and the flow between them."""
+
+import argparse
+import dataclasses
+import sys
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .interruption import deferred_signals
+from .messages import SIGNAL_STATUS, say
+from .scan_options import add_scan_options, input_paths, load_scan
+from .settings_options import add_settings_options, make_settings
+
+if TYPE_CHECKING:
+    from cil_mmgksof.io.checkpoint import Checkpoint
+    from cil_mmgksof.model.solver import Reconstructor
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's options."""
+    add = parser.add_argument
+    add("-o", "--output", type=Path, required=True, metavar="FILE", help=".npz, .nxs or .tif")
+    add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")
+    add("--checkpoint-every", type=float, default=60, metavar="SECONDS", help="default: 60")
+    add("--quiet", action="store_true", help="show only warnings and errors")
+    add_scan_options(parser)
+    add_settings_options(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    """Reconstruct and write the result, or the current iterate if interrupted."""
+    from cil_mmgksof.io import write
+    from cil_mmgksof.io.checkpoint import Checkpoint
+    from cil_mmgksof.metrics import prediction_error
+    from cil_mmgksof.model.solver import Reconstructor
+
+    _check_paths(options)
+    settings = make_settings(options)
+    scan, left_out = load_scan(options)
+    if scan.frames == 1:
+        say("warning", "the scan is one frame; --views-per-frame cuts a continuous scan into many")
+    checkpoint, state = None, None
+    if options.checkpoint:
+        checkpoint = Checkpoint(options.checkpoint, scan=scan, settings=settings)
+        state = checkpoint.load()
+    solver = Reconstructor.from_scan(scan, settings)
+    if state is not None:
+        solver.restore(state)
+        _report(options, f"resuming after iteration {solver.iteration}")
+    del state
+
+    with deferred_signals() as signals:
+        _iterate(solver, checkpoint, signals, options)
+        result = solver.result()
+        if not solver.finished:
+            reason = f"interrupted after {solver.iteration} iterations"
+            result = dataclasses.replace(result, stop_reason=reason)
+        write(options.output, result, pixel_size=scan.pixel_size)
+
+    if not solver.finished:
+        say("warning", f"{result.stop_reason}; the current iterate is in {options.output}")
+        return SIGNAL_STATUS + signals[0]
+    if checkpoint:
+        checkpoint.path.unlink(missing_ok=True)
+    if result.converged:
+        _report(options, result.stop_reason)
+    else:
+        say("warning", result.stop_reason)
+    if left_out:
+        error = prediction_error(result.images, scan=left_out)
+        _report(options, f"error in predicting the {left_out.views} left-out views: {error:.4f}")
+    _report(options, f"wrote {options.output}")
+    return 0
+
+
+def _check_paths(options: argparse.Namespace) -> None:
+    from cil_mmgksof.io.atomic import check_output
+    from cil_mmgksof.io.results import WRITERS
+
+    check_output(options.output, suffixes=WRITERS, inputs=input_paths(options))
+    if options.checkpoint:
+        check_output(options.checkpoint, inputs=[*input_paths(options), options.output])
+    if not options.checkpoint_every >= 0:
+        raise ValueError(f"--checkpoint-every must be 0 or more; got {options.checkpoint_every}")
+
+
+def _iterate(
+    solver: "Reconstructor",
+    checkpoint: "Checkpoint | None",
+    signals: list[int],
+    options: argparse.Namespace,
+) -> None:
+    """Step until the solver has finished or a signal has come."""
+    from tqdm import tqdm
+
+    saved = time.monotonic()
+    with tqdm(
+        initial=solver.iteration,
+        total=solver.settings.max_iterations,
+        mininterval=0.1 if sys.stderr.isatty() else 10,  # A log keeps every redrawing.
+        disable=options.quiet,
+    ) as bar:
+        while not solver.finished and not signals:
+            solver.step()
+            bar.update()
+            if checkpoint and time.monotonic() - saved >= options.checkpoint_every:
+                checkpoint.save(solver.state())
+                saved = time.monotonic()
+    if checkpoint and not solver.finished:
+        checkpoint.save(solver.state())
+
+
+def _report(options: argparse.Namespace, message: str) -> None:
+    if not options.quiet:
+        print(message, flush=True)

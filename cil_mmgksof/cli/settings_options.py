@@ -1,0 +1,39 @@
+"""The options that choose the solver's settings."""
+
+import argparse
+import dataclasses
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from cil_mmgksof.model.settings import Settings
+
+
+def add_settings_options(parser: argparse.ArgumentParser) -> None:
+    """Add an option for each useful field of `Settings`; one that is not given leaves no trace."""
+    group = parser.add_argument_group(
+        "settings", "The defaults need no tuning.", argument_default=argparse.SUPPRESS
+    )
+    add = group.add_argument
+    add("--paper", action="store_true", default=False, help="start from the paper's settings")
+    add("--regulariser", metavar="NAME", help="adaptive, spatial, anisotropic, isotropic or group")
+    add("--no-motion", dest="motion", action="store_false", help="estimate no flow")
+    add("--noise-norm", type=float, metavar="X", help="of all the noise; default: estimated")
+    add("--parameter", type=float, metavar="X", help="a fixed regularisation parameter (lambda)")
+    add("--motion-weight", type=float, metavar="X", help="of the motion term against the spatial")
+    add("--p", type=float, metavar="X", help="the data term's exponent, in (0, 2]")
+    add("--q", type=float, metavar="X", help="the regulariser's exponent, in (0, 2]")
+    add("--allow-negative", dest="nonnegative", action="store_false", help="drop non-negativity")
+    add("--iterations", dest="max_iterations", type=int, metavar="N", help="the most to do")
+    add("--tolerance", type=float, metavar="X", help="of the stopping test; 0 never stops early")
+    add("--basis-size", type=int, metavar="N", help="restart the basis at this size")
+    add("--flow-interval", type=int, metavar="N", help="iterations between updates of the flow")
+    add("--threads", type=int, metavar="N", help="default: one a core")
+
+
+def make_settings(options: argparse.Namespace) -> "Settings":
+    """Return the default or the paper's settings, with the options that were given."""
+    from cil_mmgksof.model.settings import Settings
+
+    names = [field.name for field in dataclasses.fields(Settings)]
+    changes = {name: getattr(options, name) for name in names if name in options}
+    return Settings.paper(**changes) if options.paper else Settings(**changes)
