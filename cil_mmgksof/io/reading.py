@@ -199,7 +199,8 @@ def _settle_grid(fields: Fields) -> None:
     bins = fields["sinogram"].shape[-1]
     pitch = fields.get("detector_pitch", 1.0)
     width = pitch / magnification(fields.get("source_distance"), fields.get("detector_distance"))
-    pixel_size: float = fields.setdefault("pixel_size", width)
+    fields.setdefault("pixel_size", width)
+    pixel_size = fields["pixel_size"]
     if "image_shape" not in fields:
         # Scan names the culprit if a length is not a positive number.
         valid = np.isfinite(width * pixel_size) and width > 0 and pixel_size > 0

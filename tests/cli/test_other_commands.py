@@ -1,0 +1,42 @@
+import re
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+
+def test_info_says_how_a_scan_was_understood(command):
+    np.save("views.npy", np.ones((6, 12)))
+    Path("angles.txt").write_text("rad\n" + "\n".join(map(str, np.arange(12) * np.pi / 12)))
+    status, output, errors = command(
+        "info views.npy --angles angles.txt --source-distance 30 --detector-distance 10 "
+        "--views-per-frame 4 --dead-pixels 0,5"
+    )
+    assert (status, errors) == (0, [])
+    assert {
+        "format: a bare array, with axes bins, views",
+        "angle unit: radians",
+        "frames: 3, each with 4 views of 6 bins",
+        "weights: given, and 0 for 24 of 72 values",
+        "pixel size: 0.75",
+        "degrees in frame 2: 120, 135, 150, 165",
+    } <= set(output.splitlines())
+
+
+def test_a_result_can_be_described_and_drawn(command):
+    command("reconstruct scan.npz -o a.nxs --iterations 3 --noise-norm 2")
+    assert {"iterations: 3", "setting noise_norm: 2.0"} <= set(command("info a.nxs")[1].split("\n"))
+    assert command("show a.nxs --frames 0 3") == (0, "wrote a.png\n", [])
+    command("show a.nxs -o a.gif")
+    with Image.open("a.png") as still, Image.open("a.gif") as film:
+        assert (still.format, film.n_frames) == ("PNG", 4)
+    assert "from 0 to 3" in command("show a.nxs --frames 4")[2][0]
+    assert "holds a scan, not a result" in command("show scan.npz")[2][0]
+
+
+def test_the_demo_shows_that_motion_helps(command):
+    status, output, _ = command("demo")
+    errors = dict(re.findall(r"error (\w+) motion: (.*)", output))
+    assert status == 0
+    assert float(errors["with"]) < float(errors["without"])
+    assert Path("demo.png").read_bytes().startswith(b"\x89PNG")

@@ -1,0 +1,98 @@
+import signal
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from cil_mmgksof.io import read_result, write
+from cil_mmgksof.model.solver import Reconstructor
+
+UNBROKEN = "reconstruct scan.npz -o a.npz --quiet --iterations 14 --tolerance 0 --flow-interval 4"
+RUN = f"{UNBROKEN} --checkpoint run.ckpt"
+
+# Dies halfway through writing its seventh checkpoint.
+KILLED = """
+import itertools, os, signal, sys, numpy
+from cil_mmgksof.cli import main
+
+savez, calls = numpy.savez, itertools.count(1)
+
+def save_or_die(file, **arrays):
+    savez(file, **arrays)
+    if next(calls) == 7:
+        file.truncate(file.tell() // 2)
+        os.kill(os.getpid(), signal.SIGKILL)
+
+numpy.savez = save_or_die
+main(sys.argv[1:])
+"""
+
+
+@pytest.fixture
+def interrupted(command, monkeypatch):
+    """A function that runs a command line, sending signals during its sixth step."""
+
+    def run(line, *numbers):
+        step = Reconstructor.step
+
+        def signalled_step(solver):
+            for number in numbers * (solver.iteration == 5):
+                signal.raise_signal(number)
+            step(solver)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Reconstructor, "step", signalled_step)
+            return command(line)
+
+    return run
+
+
+def assert_resumes_as_if_unbroken(command, flags=""):
+    _, output, _ = command(f"{RUN.replace('--quiet', '')} {flags}")
+    assert "resuming after iteration 6" in output
+    assert not Path("run.ckpt").exists()
+    resumed = read_result("a.npz")
+    command(f"{UNBROKEN} {flags}")
+    np.testing.assert_equal(vars(resumed), vars(read_result("a.npz")))
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_run_keeps_its_iterate(interrupted, number):
+    handler = signal.getsignal(number)
+    status, _, errors = interrupted(UNBROKEN, number)
+    assert status == 128 + number
+    assert errors == ["warning: interrupted after 6 iterations; the current iterate is in a.npz"]
+    result = read_result("a.npz")
+    assert (len(result.history["residual"]), result.converged) == (6, False)
+    assert signal.getsignal(number) == handler
+
+
+def test_a_second_ctrl_c_does_not_wait(interrupted):
+    assert interrupted(UNBROKEN, signal.SIGINT, signal.SIGINT) == (130, "", ["error: interrupted"])
+
+
+@pytest.mark.parametrize("flags", ["", "--paper"])
+def test_an_interrupted_run_resumes_exactly(command, interrupted, flags):
+    interrupted(f"{RUN} {flags}", signal.SIGINT)
+    assert_resumes_as_if_unbroken(command, f"{flags} --threads 2")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows has no SIGKILL")
+def test_a_killed_run_resumes_exactly(command):
+    killed = subprocess.run([sys.executable, "-c", KILLED, *RUN.split(), "--checkpoint-every=0"])
+    assert killed.returncode == -signal.SIGKILL
+    assert not Path("a.npz").exists()
+    assert_resumes_as_if_unbroken(command)
+
+
+def test_a_checkpoint_belongs_to_one_scan_and_its_settings(command, interrupted, simulation):
+    interrupted(RUN, signal.SIGINT)
+    saved = Path("run.ckpt").read_bytes()
+    assert "different settings (motion was True)" in command(f"{RUN} --no-motion")[2][0]
+    assert "a different scan" in command(f"{RUN} --axis-offset 0.1")[2][0]
+    write("scan.npz", replace(simulation.scan, sinogram=simulation.scan.sinogram[::-1]))
+    assert "a different scan" in command(RUN)[2][0]
+    assert Path("run.ckpt").read_bytes() == saved

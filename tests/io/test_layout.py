@@ -1,0 +1,117 @@
+import dataclasses
+import tracemalloc
+
+import h5py
+import numpy as np
+import pytest
+from scipy import sparse
+
+from cil_mmgksof.io import read, write
+from cil_mmgksof.scan.record import Scan
+
+RNG = np.random.default_rng(0)
+ANGLES = np.array([[0, 60, 120], [20, 80, 140.0]])
+FLAT = {"sinogram": RNG.random((2, 3, 5)), "angles": ANGLES, "image_shape": (4, 6)}
+VOLUME = {"sinogram": RNG.random((2, 7, 3, 5)), "angles": ANGLES, "image_shape": (7, 4, 6)}
+FAN = {"source_distance": 50, "detector_distance": 9, "pixel_size": 0.7, "detector_pitch": 0.9}
+SCANS = {
+    "fan": FLAT | FAN | {"axis_offset": 0.4, "detector_tilt": 170, "weights": np.arange(5)},
+    "volume": VOLUME | {"weights": RNG.random((7, 1, 5))},
+    "matrices": FLAT | {"angles": None, "matrices": [sparse.random(15, 24, 0.3) for _ in "ab"]},
+}
+
+
+def saved(path, arrays):
+    if path.suffix == ".npz":
+        np.savez(path, **arrays)
+    else:
+        with h5py.File(path, "w") as file:
+            file.update(arrays)
+    return path
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".h5"])
+@pytest.mark.parametrize("name", SCANS)
+def test_a_scan_comes_back_as_it_was_written(tmp_path, name, suffix):
+    scan = Scan(**SCANS[name])
+    write(tmp_path / f"scan{suffix}", scan)
+    found = read((tmp_path / f"scan{suffix}").rename(tmp_path / "misleading.mat"))
+    for field in dataclasses.fields(Scan):
+        pair = [getattr(each, field.name) for each in (found, scan)]
+        if name == field.name:
+            pair = [[matrix.toarray() for matrix in matrices] for matrices in pair]
+        np.testing.assert_array_equal(*pair, err_msg=field.name)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".h5"])
+@pytest.mark.parametrize("dtype", [">f8", ">u2", "i1", "f2"])
+def test_any_real_array_serves(tmp_path, suffix, dtype):
+    values = np.arange(30).reshape(2, 3, 5)
+    arrays = {"sinogram": np.asfortranarray(values, dtype), "angles": np.uint8(ANGLES)}
+    scan = read(saved(tmp_path / f"scan{suffix}", arrays))
+    np.testing.assert_array_equal(scan.sinogram, values)
+    np.testing.assert_array_equal(scan.angles, ANGLES)
+
+
+@pytest.mark.parametrize("weights", [(2, 7, 3, 5), (7, 1, 5), (2, 1, 3, 1), (5,)])
+@pytest.mark.parametrize(
+    ("slices", "index"), [(range(2, 5), np.s_[2:5]), (range(1), np.s_[:1]), (6, 6)]
+)
+def test_part_of_a_volume(tmp_path, weights, slices, index):
+    fields = VOLUME | {"weights": RNG.random(weights)}
+    whole, part = Scan(**fields), read(saved(tmp_path / "scan.h5", fields), slices=slices)
+    np.testing.assert_array_equal(part.sinogram, whole.sinogram[:, index])
+    np.testing.assert_array_equal(part.weights, whole.weights[:, index])
+    assert part.image_shape == np.empty((7, 4, 6))[index].shape
+
+
+@pytest.mark.parametrize("slices", [7, -1, range(5, 8), range(0, 4, 2), range(0), slice(2)])
+def test_slices_that_are_not_there_are_refused(tmp_path, slices):
+    with pytest.raises(ValueError, match="slices must be"):
+        read(saved(tmp_path / "scan.h5", VOLUME), slices=slices)
+
+
+def test_only_the_chosen_slices_of_a_terabyte_are_read(tmp_path):
+    with h5py.File(tmp_path / "scan.h5", "w") as file:
+        file["angles"] = ANGLES
+        sinogram = file.create_dataset("sinogram", (2, 10**10, 3, 5), "f4", chunks=(2, 8, 3, 5))
+        sinogram[:, 70:77] = VOLUME["sinogram"]
+    tracemalloc.start()
+    scan = read(tmp_path / "scan.h5", slices=range(70, 77))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e7
+    np.testing.assert_allclose(scan.sinogram, VOLUME["sinogram"], rtol=1e-6)
+    with pytest.raises(MemoryError, match="read only some slices"):
+        read(tmp_path / "scan.h5")
+
+
+def test_options_replace_what_the_file_says(tmp_path):
+    path = saved(tmp_path / "scan.npz", FLAT | FAN)
+    scan = read(path, angles=[0, 1, 2], angle_unit="radian", source_distance=70, image_shape=(3, 3))
+    np.testing.assert_allclose(scan.angles, [[0, 57.29578, 114.59156]] * 2)
+    assert (scan.source_distance, scan.detector_distance, scan.image_shape) == (70, 9, (3, 3))
+
+
+def test_a_misspelt_key_is_not_passed_over(tmp_path):
+    with pytest.warns(UserWarning, match="ignored: pixelsize"):
+        read(saved(tmp_path / "scan.npz", FLAT | {"pixelsize": 2}))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"angles": np.zeros((3, 2))}, "3 × 2 angles for 2 frames of 3 views"),
+        ({"angles": ["0", "60", "120"]}, "angles must be real"),
+        ({"sinogram": np.ones(5)}, "sinogram must be"),
+        ({"sinogram": np.ones((2, 3, 5), complex)}, "real numbers"),
+        ({"sinogram": np.full((2, 3, 5), np.nan)}, "NaN"),
+        ({"sinogram": VOLUME["sinogram"]}, "7 slices has image_shape"),
+        ({"pixel_size": 0}, "pixel_size must be positive"),
+        ({"source_distance": 50}, "both source_distance and detector_distance"),
+        ({"format": "scan", "format_version": 2}, "version 2 .* upgrade"),
+    ],
+)
+def test_faults_are_named_with_their_file(tmp_path, change, message):
+    with pytest.raises(ValueError, match=f"scan.npz: .*{message}"):
+        read(saved(tmp_path / "scan.npz", FLAT | change))

@@ -1,0 +1,137 @@
+from dataclasses import replace
+
+import h5py
+import numpy as np
+import pytest
+from matfiles import project
+
+from cil_mmgksof.io import read
+from cil_mmgksof.io.nexus import DATA
+
+DEGREES = np.array([0, 31, 77, 140, 205, 290.0])
+FAN = {"source_position": [0, -60], "detector_position": [0, 30]}
+TURNED = {
+    "source_position": [4, 60],
+    "detector_position": [1, -30],
+    "detector_direction_x": [30, -1],
+}
+
+
+def saved(data, folder, **options):
+    from cil.io import NEXUSDataWriter
+
+    NEXUSDataWriter(data, str(folder / "scan.nxs"), **options).write()
+    return folder / "scan.nxs"
+
+
+@pytest.mark.cil
+@pytest.mark.parametrize(
+    ("system", "angles", "origin", "labels"),
+    [
+        ({}, {}, "bottom-left", "channel angle horizontal"),
+        ({"rotation_axis_position": [2.5, 1]}, {}, "top-right", "horizontal channel angle"),
+        ({"ray_direction": [1, 2]}, {"initial_angle": 25}, "top-left", "angle channel horizontal"),
+        (FAN, {"angle_unit": "radian", "initial_angle": 0.4}, "bottom-right", None),
+        (FAN | {"rotation_axis_position": [-2, 3]}, {}, "bottom-left", "angle horizontal channel"),
+        (TURNED, {}, "bottom-left", None),
+    ],
+)
+def test_a_file_means_what_it_means_to_cil(tmp_path, system, angles, origin, labels):
+    from cil.framework import AcquisitionGeometry
+    from cil.io import NEXUSDataReader
+    from cil.plugins.astra import ProjectionOperator
+
+    fan = "source_position" in system
+    create = AcquisitionGeometry.create_Cone2D if fan else AcquisitionGeometry.create_Parallel2D
+    geometry = create(**system).set_panel(40, 0.8, origin=origin).set_channels(2)
+    geometry.set_angles(np.deg2rad(DEGREES) if "angle_unit" in angles else DEGREES, **angles)
+    data = geometry.allocate(0)
+    data.fill(np.random.default_rng(0).random(data.shape) * np.hanning(40))
+    if labels:
+        data.reorder(labels.split())
+    path = saved(data, tmp_path)
+
+    scan, theirs = read(path), NEXUSDataReader(str(path)).read()
+    theirs.reorder("astra")
+    np.testing.assert_array_equal(scan.sinogram, theirs.array)
+    grid = theirs.geometry.get_ImageGeometry()
+    assert scan.image_shape == grid.shape[1:]
+    assert scan.pixel_size == pytest.approx(grid.voxel_size_x, rel=0.01)
+
+    grid.voxel_size_x = grid.voxel_size_y = scan.pixel_size
+    images, (y, x) = grid.allocate(0), np.mgrid[:40, :40]
+    images.fill(np.array([np.exp(-((y - 13) ** 2 + (x - at) ** 2) / 18) for at in (16, 26)]))
+    expected = ProjectionOperator(grid, theirs.geometry, device="cpu").direct(images).array
+    assert np.linalg.norm(project(scan, images.array) - expected) < 0.03 * np.linalg.norm(expected)
+
+
+@pytest.mark.cil
+@pytest.mark.parametrize(("channels", "views"), [(1, 6), (3, 1)])
+def test_axes_that_cil_drops_come_back(tmp_path, channels, views):
+    from cil.framework import AcquisitionGeometry
+
+    geometry = AcquisitionGeometry.create_Parallel2D().set_panel(5).set_channels(channels)
+    data = geometry.set_angles(DEGREES[:views]).allocate("random")
+    scan = read(saved(data, tmp_path, compression="uint16"))
+    np.testing.assert_allclose(scan.sinogram, data.array.reshape(channels, views, 5), atol=1e-4)
+
+
+@pytest.mark.cil
+@pytest.mark.parametrize("origin", ["bottom-left", "top-left"])
+def test_slices_of_a_volume_count_from_the_bottom(tmp_path, origin):
+    from cil.framework import AcquisitionGeometry
+
+    geometry = AcquisitionGeometry.create_Parallel3D(rotation_axis_position=[1.5, 0, 0])
+    data = geometry.set_panel((5, 4), origin=origin).set_angles(DEGREES).set_channels(2)
+    data = data.allocate("random")
+    path = saved(data, tmp_path)
+    expected = data.array.transpose(0, 2, 1, 3)[:, :: -1 if "top" in origin else 1]
+    whole = read(path)
+    assert (whole.image_shape, whole.axis_offset) == ((4, 5, 5), 1.5)
+    np.testing.assert_array_equal(whole.sinogram, expected)
+    np.testing.assert_array_equal(read(path, slices=range(1, 4)).sinogram, expected[:, 1:4])
+    np.testing.assert_array_equal(read(path, slices=1).sinogram, expected[:, 1])
+
+
+@pytest.mark.cil
+def test_volumes_that_are_no_stack_of_slices_are_refused(tmp_path):
+    from cil.framework import AcquisitionGeometry
+
+    for geometry, message in (
+        (AcquisitionGeometry.create_Cone3D([0, -60, 0], [0, 30, 0]), "cone-beam"),
+        (AcquisitionGeometry.create_Parallel3D(rotation_axis_direction=[0, 1, 4]), "tilted"),
+    ):
+        data = geometry.set_panel((5, 4)).set_angles(DEGREES).allocate(1)
+        with pytest.raises(ValueError, match=message):
+            read(saved(data, tmp_path))
+
+
+def test_the_layout_of_early_cil(tmp_path):
+    with h5py.File(tmp_path / "old.nxs", "w") as file:
+        file["entry1/tomo_entry/data/rotation_angle"] = DEGREES
+        file.create_dataset(DATA, data=np.ones((6, 5))).attrs.update(
+            data_type="AcquisitionData",
+            geom_type="cone",
+            dim0="angle",
+            dim1="horizontal",
+            pixel_size_h=0.3,
+            dist_source_center=60,
+            dist_center_detector=30,
+        )
+    scan = read(tmp_path / "old.nxs")
+    assert (scan.source_distance, scan.detector_distance, scan.detector_tilt) == (60, 30, 0)
+    assert scan.pixel_size == pytest.approx(0.2)
+
+
+def test_the_gel_scan_matches_the_published_picture_of_its_end(public_data):
+    scan = read(public_data("gel/data_18.nxs"), image_shape=(256, 256))
+    last = replace(scan, sinogram=scan.sinogram[-1:], angles=scan.angles[-1:])
+    with h5py.File(public_data("gel/FBP_post_scan.nxs")) as file:
+        image = file[DATA][()]
+    poses = [np.rot90(side, turns) for side in (image, image.T) for turns in range(4)]
+    misfits = [np.linalg.norm(project(last, [pose]) - last.sinogram) for pose in poses]
+    # The picture has the source at +y, as stored. CIL now turns that to −y, and so do we.
+    assert np.argmin(misfits) == 2
+    assert min(misfits) < 0.03 * np.linalg.norm(last.sinogram)
+    with pytest.raises(ValueError, match="images, not measurements"):
+        read(public_data("gel/FBP_post_scan.nxs"))
