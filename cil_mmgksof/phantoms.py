@@ -6,6 +6,7 @@ image, so one phantom serves every size and number of frames. The coordinates ar
 broadcast against each other, and y points up.
 """
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -225,7 +226,14 @@ def simulate(
     fine_shape = (*slices, rows * oversampling, columns * oversampling)
     function, times = phantom, np.linspace(0, duration, scan.frames)
     if not callable(function):
-        function, times = _video(function, scan), np.arange(scan.frames)
+        function, times = _video(function, scan), np.arange(scan.frames, dtype=float)
+    names = ("t", *"zyx"[-len(scan.image_shape) :])
+    try:
+        inspect.signature(function).bind(*names)
+    except TypeError as error:
+        raise ValueError(
+            f"a phantom for this image_shape must take the arguments ({', '.join(names)})"
+        ) from error
 
     truth = np.empty((scan.frames, *scan.image_shape), np.float32)
     sinogram = np.empty_like(scan.sinogram)
@@ -241,9 +249,9 @@ def simulate(
         )
         sinogram[frame].flat = BeamProjector(one, memory_share=0).matvec(fine)
 
-    error = np.random.default_rng(seed).standard_normal(sinogram.shape)
+    draws = np.random.default_rng(seed).standard_normal(sinogram.shape)
     noise_norm = noise * float(np.linalg.norm(sinogram.astype(float)))
-    noisy = sinogram + error * (noise_norm / np.linalg.norm(error))
+    noisy = sinogram + draws * (noise_norm / np.linalg.norm(draws))
     return Simulation(replace(scan, sinogram=noisy), truth, noise_norm)
 
 
@@ -276,9 +284,9 @@ def _video(images: ArrayLike, scan: Scan) -> Phantom:
             f"{len(scan.image_shape)} axes; got shape {stack.shape}"
         )
 
-    def phantom(t: int, *axes: Doubles) -> Doubles:
+    def phantom(t: float, *axes: Doubles) -> Doubles:
         pairs = zip(axes, stack.shape[1:], strict=True)
-        return stack[t][tuple(((axis + 1) * size / 2).astype(int) for axis, size in pairs)]
+        return stack[int(t)][tuple(((axis + 1) * size / 2).astype(int) for axis, size in pairs)]
 
     return phantom
 

@@ -67,7 +67,7 @@ class BeamProjector(LinearMap):
         rows, columns = scan.image_shape[-2:]
         angles = scan.angles[:1] if (scan.angles == scan.angles[0]).all() else scan.angles
         distinct, views = np.unique(angles % 360, return_inverse=True)
-        self._views = views.reshape(angles.shape)
+        self._views: Views = views.reshape(angles.shape)
         depth = scan.sinogram.size // (angles.size * scan.bins)
         self._images = (len(angles), depth, rows, columns)
         self._sinograms = (len(angles), depth, scan.views, scan.bins)

@@ -55,14 +55,17 @@ def view_coefficients(scan: Scan, angles: Doubles) -> Doubles:
 def count_groups(scan: Scan, coefficients: Doubles) -> int:
     """Return how many groups of three taps hold every pixel's shadow in every view."""
     rows, columns = scan.image_shape[-2:]
-    corners = np.array([[x, y, 1] for x in (-1, columns) for y in (-1, rows)]).T
+    corners = np.array([[x - 0.5, y - 0.5, 1] for x in (0, columns) for y in (0, rows)]).T
     a, b = coefficients[:, 0] @ corners, coefficients[:, 1] @ corners
-    taps = scan.bins
-    if b.min() > 0:
-        rays = coefficients[:, 2, :, None] + (a / b)[:, None] * coefficients[:, 3, :, None]
-        widest = (np.abs(rays).sum(axis=1).max(axis=1) / b.min(axis=1)).max()
-        taps = min(math.ceil(widest) + 1, taps)
-    return math.ceil(taps / 3)
+    if b.min() <= 0:
+        raise ValueError(
+            "seen from the detector, part of the image is behind the source; "
+            "check detector_tilt, axis_offset and source_distance"
+        )
+    # A shadow is |d + e·d′|₁ / b bins wide, and both factors are at their extremes in a corner.
+    rays = coefficients[:, 2, :, None] + (a / b)[:, None] * coefficients[:, 3, :, None]
+    widest = (np.abs(rays).sum(axis=1).max(axis=1) / b.min(axis=1)).max()
+    return math.ceil(min(math.ceil(widest) + 1, scan.bins) / 3)
 
 
 @kernel
