@@ -1,0 +1,26 @@
+"""The CIL plugin: algorithms and operators on CIL's containers, whose channels are time."""
+
+from importlib.util import find_spec
+
+if find_spec("cil") is None:
+    raise ModuleNotFoundError(
+        "this needs the Core Imaging Library, which is not on PyPI: "
+        "conda install -c conda-forge -c ccpi cil",
+        name="cil",
+    )
+
+from cil_mmgksof.plugin.algorithms import MMGKS, MMGKSOF
+from cil_mmgksof.plugin.conversion import from_scan, split_frames, to_scan
+from cil_mmgksof.plugin.operators import MotionOperator, WarpingOperator
+from cil_mmgksof.plugin.projection import DynamicProjectionOperator
+
+__all__ = [
+    "MMGKS",
+    "MMGKSOF",
+    "DynamicProjectionOperator",
+    "MotionOperator",
+    "WarpingOperator",
+    "from_scan",
+    "split_frames",
+    "to_scan",
+]

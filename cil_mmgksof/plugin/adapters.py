@@ -1,0 +1,104 @@
+"""CIL's operators as our linear maps, and our linear maps as CIL's operators."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from cil.optimisation.operators import LinearOperator, Operator
+
+from cil_mmgksof.krylov.linear import Floats, LinearMap
+from cil_mmgksof.plugin import containers
+from cil_mmgksof.plugin.containers import Container
+
+
+class MapOperator(LinearOperator):
+    """A `LinearMap` between two CIL geometries. It computes in float32, whatever their dtype."""
+
+    def __init__(self, linear_map: LinearMap, *, domain_geometry: Any, range_geometry: Any) -> None:
+        super().__init__(domain_geometry, range_geometry=range_geometry)
+        self._map = linear_map
+
+    def direct(self, x: Container, out: Container | None = None) -> Container:
+        """Return the operator applied to `x`, in `out` if that is given."""
+        return _apply(self._map.forward, x, self.domain_geometry(), out, self.range_geometry())
+
+    def adjoint(self, x: Container, out: Container | None = None) -> Container:
+        """Return the adjoint applied to `x`, in `out` if that is given."""
+        return _apply(self._map.adjoint, x, self.range_geometry(), out, self.domain_geometry())
+
+    def calculate_norm(self) -> float:
+        """Return the largest singular value by power iteration, the same on every call."""
+        # CIL stops after ten steps. For a warp that can be low enough to make PDHG diverge.
+        x = np.random.default_rng(0).random(self._map.shape[1], np.float32)
+        estimate = 0.0
+        for _ in range(100):
+            y = self._map.matvec(x / _length(x))
+            previous, estimate = estimate, _length(y)
+            if estimate <= previous * (1 + 1e-4):
+                break
+            x = self._map.rmatvec(y / estimate)
+        return estimate
+
+
+def _length(vector: Floats) -> float:
+    return float(np.sqrt(np.einsum("i,i", vector, vector, dtype=float)))
+
+
+def _apply(
+    product: Callable[[Floats, Floats], None],
+    x: Container,
+    source: Any,
+    out: Container | None,
+    target: Any,
+) -> Container:
+    containers.check_fits("x", x, source)
+    out = target.allocate(None) if out is None else out
+    containers.check_fits("out", out, target)
+    vector, result = containers.flattened(x), containers.flat_view(out)
+    if result is not None and not np.may_share_memory(vector, result):
+        product(vector, result)
+    else:
+        result = np.empty(containers.size(out), np.float32)
+        product(vector, result)
+        containers.write(result, out)
+    return out
+
+
+class _OperatorMap(LinearMap):
+    def __init__(self, operator: Operator) -> None:
+        self._operator = operator
+        sides = operator.domain_geometry(), operator.range_geometry()
+        self.shape = (containers.size(sides[1]), containers.size(sides[0]))
+        dtypes = [
+            np.result_type(*(part.dtype for part in containers.parts(side))) for side in sides
+        ]
+        if any(dtype.kind != "f" for dtype in dtypes):
+            raise ValueError(f"an operator must map real floats, not {dtypes[0]} to {dtypes[1]}")
+        # CIL's projectors raise unless their input has the dtype of their output.
+        pairs = {dtype: [containers.zeros(side, dtype) for side in sides] for dtype in set(dtypes)}
+        self._for_adjoint, self._for_direct = (pairs[dtype] for dtype in dtypes)
+
+    def forward(self, x: Floats, out: Floats) -> None:
+        source, target = self._for_direct
+        containers.write(x, source)
+        result = self._operator.direct(source, out=target)
+        containers.read(target if result is None else result, out)
+
+    def adjoint(self, y: Floats, out: Floats) -> None:
+        target, source = self._for_adjoint
+        containers.write(y, source)
+        result = self._operator.adjoint(source, out=target)
+        containers.read(target if result is None else result, out)
+
+
+def as_map(operator: Any, name: str = "operator") -> LinearMap:
+    """Return a linear CIL operator as a `LinearMap` on ordered, flat vectors."""
+    if not isinstance(operator, Operator):
+        raise ValueError(f"{name} must be a CIL operator, not {type(operator).__name__}")
+    if not operator.is_linear():
+        raise ValueError(f"{name} must be linear, but this {type(operator).__name__} is not")
+    # Ours need no containers in between, unless a subclass has changed what they do.
+    kind = type(operator)
+    if (kind.direct, kind.adjoint) == (MapOperator.direct, MapOperator.adjoint):
+        return operator._map
+    return _OperatorMap(operator)

@@ -1,0 +1,232 @@
+"""MMGKS-OF and plain MMGKS as CIL algorithms."""
+
+from typing import Any
+
+from cil.optimisation.algorithms import Algorithm
+from cil.optimisation.operators import Operator
+from numpy.typing import ArrayLike
+
+from cil_mmgksof.krylov.linear import Floats
+from cil_mmgksof.krylov.mmgks import make_solver
+from cil_mmgksof.krylov.rules import ParameterRule
+from cil_mmgksof.model.result import Result
+from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.model.solver import Reconstructor
+from cil_mmgksof.plugin import containers
+from cil_mmgksof.plugin.adapters import as_map
+from cil_mmgksof.plugin.containers import Container
+from cil_mmgksof.threads import own_the_cores
+
+__all__ = ["MMGKS", "MMGKSOF"]
+
+
+class MMGKSOF(Algorithm):
+    """Reconstruct a moving object and its optical flow together.
+
+    An iteration calls the operator and its adjoint once each, and the objective calls neither.
+    As with CIL's own algorithms, ``run(n)`` does n iterations: a callback can stop on `converged`.
+
+    Parameters
+    ----------
+    operator : linear CIL operator
+        H. Its domain is an `ImageGeometry`, 2D or 3D, whose channels are the frames.
+    data : AcquisitionData or BlockDataContainer
+        b: line integrals in the operator's range, with the axes in any order.
+    settings : Settings, optional
+        The defaults need no tuning. `max_iterations` does not limit `run`.
+    weights : container like `data`, or array that broadcasts to it, optional
+        Inverse variances up to a factor, such as photon counts; 0 for a dead pixel.
+    initial : ImageData, optional
+        The first iterate.
+    flow : array, shape (frames - 1, len(space), *space), optional
+        A known flow, laid out as `flow` is, which is then used as it is and not estimated.
+    update_objective_interval : int
+        The iterations between entries of `objective`; 0 for none.
+    """
+
+    def __init__(
+        self,
+        *,
+        operator: Operator,
+        data: Container,
+        settings: Settings | None = None,
+        weights: Any = None,
+        initial: Container | None = None,
+        flow: ArrayLike | None = None,
+        update_objective_interval: int = 1,
+    ) -> None:
+        super().__init__(update_objective_interval=update_objective_interval)
+        self.set_up(
+            operator=operator,
+            data=data,
+            settings=settings,
+            weights=weights,
+            initial=initial,
+            flow=flow,
+        )
+
+    def set_up(
+        self,
+        *,
+        operator: Operator,
+        data: Container,
+        settings: Settings | None = None,
+        weights: Any = None,
+        initial: Container | None = None,
+        flow: ArrayLike | None = None,
+    ) -> None:
+        """Start on a problem; the class describes the arguments."""
+        linear_map, start = as_map(operator), _start(operator, initial)
+        shape = containers.sequence_shape(operator.domain_geometry())
+        containers.check_fits("data", data, operator.range_geometry())
+        self.operator = operator
+        self._reconstructor = Reconstructor(
+            operator=linear_map,
+            data=containers.arrays(data),
+            image_shape=shape,
+            settings=settings,
+            weights=None if weights is None else containers.weight_arrays(weights, data),
+            initial=None if start is None else start.reshape(shape),
+            flow=flow,
+        )
+        self.configured = True
+
+    def update(self) -> None:
+        """Do one iteration on the images, after an update of the flow if one is due."""
+        self._reconstructor.step()
+
+    def update_objective(self) -> None:
+        """Record the function that the iteration lowers, at the present λ, ε and flow."""
+        self.loss.append(self._reconstructor.objective())
+
+    @property
+    def x(self) -> Container:
+        """The iterate, also called `solution`, as a new `ImageData`."""
+        return containers.filled(self.operator.domain_geometry(), self._reconstructor.images)
+
+    @property
+    def flow(self) -> Floats:
+        """The flow, as a new array of shape (frames - 1, len(space), *space), in pixels a frame.
+
+        What is at ``x`` in frame ``t`` is at ``x + flow[t, :, x]`` in the next. Axes and components
+        run (vertical,) horizontal_y, horizontal_x, in whatever order the geometry has them.
+        """
+        return self._reconstructor.flow.copy()
+
+    @property
+    def converged(self) -> bool:
+        """Whether the stopping test of the settings is met."""
+        return self._reconstructor.converged
+
+    def result(self) -> Result:
+        """Return the images, flow and histories so far as arrays, for saving and plotting."""
+        return self._reconstructor.result()
+
+
+class MMGKS(Algorithm):
+    """Minimise ``‖Hu − b‖ₚᵖ + λ‖Θu‖_q^q`` in a generalised Krylov subspace.
+
+    Parameters
+    ----------
+    operator : linear CIL operator
+        H.
+    data : CIL container
+        b, in the operator's range.
+    regulariser : linear CIL operator
+        Θ, on the operator's domain. A `GradientOperator` with q = 1 is anisotropic total variation.
+    parameter : float or ParameterRule
+        λ, or the rule that chooses it in each iteration.
+    p, q : float
+        The exponents, in (0, 2].
+    smoothing : float, optional
+        ε in the units of Θu: ``|z|^q`` is read as ``(z² + ε²)^(q/2) − ε^q``. By default it is 1 %
+        of the largest ``|Θu|`` at the start.
+    nonnegative : bool
+        Keep u ≥ 0.
+    initial : CIL container, optional
+        The first iterate.
+    basis_size : int or None
+        The size, 3 or more, at which the basis restarts. With None it grows, as in the paper.
+    update_objective_interval : int
+        The iterations between entries of `objective`; 0 for none.
+    """
+
+    def __init__(
+        self,
+        *,
+        operator: Operator,
+        data: Container,
+        regulariser: Operator,
+        parameter: float | ParameterRule,
+        p: float = 2.0,
+        q: float = 1.0,
+        smoothing: float | None = None,
+        nonnegative: bool = True,
+        initial: Container | None = None,
+        basis_size: int | None = 3,
+        update_objective_interval: int = 1,
+    ) -> None:
+        super().__init__(update_objective_interval=update_objective_interval)
+        self.set_up(
+            operator=operator,
+            data=data,
+            regulariser=regulariser,
+            initial=initial,
+            parameter=parameter,
+            p=p,
+            q=q,
+            smoothing=smoothing,
+            nonnegative=nonnegative,
+            basis_size=basis_size,
+        )
+
+    def set_up(
+        self,
+        *,
+        operator: Operator,
+        data: Container,
+        regulariser: Operator,
+        initial: Container | None = None,
+        **options: Any,
+    ) -> None:
+        """Start on a problem; the class describes the arguments."""
+        forward, theta = as_map(operator), as_map(regulariser, "regulariser")
+        domains = [containers.shapes(each.domain_geometry()) for each in (operator, regulariser)]
+        if domains[0] != domains[1]:
+            raise ValueError(f"the operator and the regulariser have different domains: {domains}")
+        containers.check_fits("data", data, operator.range_geometry())
+        self.operator = operator
+        self._solver = make_solver(
+            operator=forward,
+            data=containers.flattened(data).copy(),
+            regulariser=theta,
+            initial=_start(operator, initial),
+            **options,
+        )
+        self.configured = True
+
+    def update(self) -> None:
+        """Do one iteration, which calls each operator and its adjoint once."""
+        with own_the_cores(None):
+            self._solver.step()
+
+    def update_objective(self) -> None:
+        """Record the function that the iteration lowers, at the present λ."""
+        self.loss.append(self._solver.objective())
+
+    @property
+    def x(self) -> Container:
+        """The iterate, also called `solution`, as a new container."""
+        return containers.filled(self.operator.domain_geometry(), self._solver.answer())
+
+    @property
+    def parameter(self) -> float:
+        """The λ of the last iteration."""
+        return self._solver.parameter
+
+
+def _start(operator: Operator, initial: Container | None) -> Floats | None:
+    if initial is None:
+        return None
+    containers.check_fits("initial", initial, operator.domain_geometry())
+    return containers.flattened(initial).copy()

@@ -1,0 +1,157 @@
+"""The block-diagonal projector that CIL lacks, for angles that differ from frame to frame."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from cil.framework import AcquisitionGeometry, BlockGeometry, ImageGeometry
+from cil.framework.labels import AcquisitionDimension, ImageDimension
+from cil.optimisation.operators import Operator
+
+from cil_mmgksof.checks import check_choice
+from cil_mmgksof.krylov.linear import Floats, LinearMap
+from cil_mmgksof.plugin.adapters import MapOperator, as_map
+from cil_mmgksof.plugin.containers import parts, sequence_shape, with_frames
+from cil_mmgksof.plugin.geometry import is_tilted_fan, is_upside_down, scan_fields
+from cil_mmgksof.scan.beam import MEMORY_SHARE, BeamProjector
+from cil_mmgksof.scan.matrices import BlockDiagonal
+from cil_mmgksof.scan.record import Scan
+
+__all__ = ["DynamicProjectionOperator"]
+
+BACKENDS = ("matrix", "astra-cpu", "astra-gpu", "tigre")
+
+
+class DynamicProjectionOperator(MapOperator):
+    """Projects each channel of an image with an operator of its own.
+
+    The domain is an `ImageGeometry` with a channel for each frame. The range is a `BlockGeometry`,
+    since CIL's channels must share their angles: data are a `BlockDataContainer` of the frames.
+
+    Parameters
+    ----------
+    operators : sequence of linear CIL operators
+        One a frame, all on the same `ImageGeometry` without channels. Their ranges may differ.
+
+    See Also
+    --------
+    from_geometries : The usual way to make one.
+    """
+
+    def __init__(self, operators: Sequence[Operator]) -> None:
+        if not isinstance(operators, Sequence) or not operators:
+            raise ValueError("operators must be a list with one operator for each frame")
+        blocks = [as_map(operator, "each frame's operator") for operator in operators]
+        grid = operators[0].domain_geometry()
+        if sequence_shape(grid)[0] > 1:
+            raise ValueError("each frame's operator must act on one frame, but it has channels")
+        if any(operator.domain_geometry() != grid for operator in operators):
+            raise ValueError("every frame's operator must have the same domain geometry")
+        super().__init__(
+            BlockDiagonal(blocks),
+            domain_geometry=with_frames(grid, len(blocks)),
+            range_geometry=BlockGeometry(*(operator.range_geometry() for operator in operators)),
+        )
+
+    @classmethod
+    def from_geometries(
+        cls,
+        geometries: Sequence[AcquisitionGeometry] | BlockGeometry,
+        *,
+        image_geometry: ImageGeometry | None = None,
+        backend: str = "matrix",
+    ) -> "DynamicProjectionOperator":
+        """Return the projector for one acquisition geometry a frame.
+
+        Parameters
+        ----------
+        geometries : sequence of AcquisitionGeometry, or BlockGeometry
+            Without channels. They may differ in anything, the number of views included.
+        image_geometry : ImageGeometry, optional
+            With a channel for each frame, or with none. By default, CIL's for the first frame.
+        backend : {"matrix", "astra-cpu", "astra-gpu", "tigre"}
+            "matrix" is this package's strip model, for 2D and for parallel-beam volumes, and the
+            fast way on a CPU; it stores its weights if they fit. The others are CIL's projectors.
+        """
+        check_choice("backend", backend, BACKENDS)
+        frames = list(geometries) if isinstance(geometries, Sequence) else parts(geometries)
+        if not frames or not all(
+            isinstance(frame, AcquisitionGeometry) and frame.channels == 1 for frame in frames
+        ):
+            raise ValueError("geometries must be one AcquisitionGeometry a frame, without channels")
+        grid = frames[0].get_ImageGeometry() if image_geometry is None else image_geometry
+        if sequence_shape(grid)[0] not in (1, len(frames)):
+            raise ValueError(f"there are {len(frames)} frames, but {grid.channels} image channels")
+        if backend == "astra-cpu" and any(map(is_tilted_fan, frames)):
+            warnings.warn(
+                "CIL's CPU projector reverses the tilt of a fan beam's detector, and so misplaces "
+                "the rays of a tilted or offset one; use the backend 'matrix'",
+                stacklevel=2,
+            )
+        if backend == "matrix":
+            linear_map = _strip_model(frames, grid)
+        else:
+            linear_map = BlockDiagonal([as_map(_cils(frame, grid, backend)) for frame in frames])
+        return cls._from_map(linear_map, with_frames(grid, len(frames)), frames)
+
+    @classmethod
+    def _from_map(
+        cls, linear_map: LinearMap, grid: ImageGeometry, frames: Sequence[Any]
+    ) -> "DynamicProjectionOperator":
+        operator = cls.__new__(cls)
+        MapOperator.__init__(
+            operator, linear_map, domain_geometry=grid, range_geometry=BlockGeometry(*frames)
+        )
+        return operator
+
+
+def _cils(rays: AcquisitionGeometry, grid: ImageGeometry, backend: str) -> Operator:
+    """Return CIL's projector for one frame, on the dtype and the order of axes that it needs."""
+    engine, _, device = backend.partition("-")
+    rays, grid = rays.copy(), with_frames(grid, 1)
+    rays.dtype = grid.dtype = np.float32
+    rays.set_labels(AcquisitionDimension.get_order_for_engine(engine, rays))
+    grid.set_labels(ImageDimension.get_order_for_engine(engine, grid))
+    if engine == "tigre":
+        from cil.plugins import tigre
+
+        return tigre.ProjectionOperator(grid, rays)
+    from cil.plugins import astra
+
+    return astra.ProjectionOperator(grid, rays, device)
+
+
+def _strip_model(frames: list[AcquisitionGeometry], grid: ImageGeometry) -> LinearMap:
+    """Return one projector for all frames if they differ in their angles alone, else one each."""
+    fields = [scan_fields(frame, grid) for frame in frames]
+    angles = [each.pop("angles") for each in fields]
+    panels = [(frame.num_projections, frame.pixel_num_h, is_upside_down(frame)) for frame in frames]
+
+    def join(start: int, stop: int) -> LinearMap:
+        views, bins, upside_down = panels[start]
+        shape = (stop - start, *fields[start]["image_shape"][:-2], views, bins)
+        blank = np.zeros(shape, np.float32)
+        scan = Scan(sinogram=blank, angles=np.array(angles[start:stop]), **fields[start])
+        projector = BeamProjector(scan, memory_share=MEMORY_SHARE * scan.frames / len(frames))
+        return _UpsideDown(projector, shape) if upside_down else projector
+
+    if all(each == fields[0] for each in fields) and len(set(panels)) == 1:
+        return join(0, len(frames))
+    return BlockDiagonal([join(frame, frame + 1) for frame in range(len(frames))])
+
+
+class _UpsideDown(LinearMap):
+    """A projector of volumes whose detector stores its top row first."""
+
+    def __init__(self, projector: LinearMap, sinogram_shape: tuple[int, ...]) -> None:
+        self.shape, self._projector = projector.shape, projector
+        self._upright = np.empty(sinogram_shape, np.float32)
+
+    def forward(self, x: Floats, out: Floats) -> None:
+        self._projector.forward(x, self._upright.reshape(-1))
+        out.reshape(self._upright.shape)[:] = self._upright[:, ::-1]
+
+    def adjoint(self, y: Floats, out: Floats) -> None:
+        self._upright[:, ::-1] = y.reshape(self._upright.shape)
+        self._projector.adjoint(self._upright.reshape(-1), out)

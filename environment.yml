@@ -1,0 +1,24 @@
+# conda env create -f environment.yml && conda activate cil-mmgksof
+name: cil-mmgksof
+channels:
+  - conda-forge
+  - ccpi
+dependencies:
+  - python >=3.10
+  - ccpi::cil >=25,<27
+  - astra-toolbox::astra-toolbox 2.*
+  - h5py >=3.8
+  - matplotlib-base >=3.7
+  - numba >=0.59
+  - numpy >=1.24
+  - pillow >=9.1
+  - psutil >=5.9
+  - pytest >=8
+  - scikit-image >=0.21
+  - scipy >=1.11
+  - threadpoolctl >=3
+  - tifffile >=2023.2
+  - tqdm >=4.60
+  - pip
+  - pip:
+      - --editable .
