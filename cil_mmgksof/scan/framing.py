@@ -35,12 +35,12 @@ def cut_frames(scan: Scan, *, views: int, overlap: int = 0) -> Scan:
 
 
 def thin_views(scan: Scan, *, views: int, interlace: bool = True) -> tuple[Scan, Scan | None]:
-    """Keep some evenly spaced views of each frame, and set the others aside.
+    """Keep some views of each frame, spread over its angles, and set the others aside.
 
     Parameters
     ----------
     scan
-        The full scan.
+        The full scan. If it has matrices and no angles, the stored order stands in for them.
     views
         The number of views to keep in each frame.
     interlace
@@ -60,8 +60,13 @@ def thin_views(scan: Scan, *, views: int, interlace: bool = True) -> tuple[Scan,
     gap = math.ceil(scan.views / views)
     step = _interlacing_step(gap) if interlace else 0
     chosen = np.arange(views) * scan.views // views + (step * frames) % gap
+    chosen %= scan.views
+    if scan.angles is not None:
+        # Every eighth view of a golden-angle scan, taken in order of time, is a narrow wedge.
+        by_angle = np.argsort((scan.angles - scan.angles[:, :1]) % 360, kind="stable")
+        chosen = by_angle[frames, chosen]
     kept = np.zeros((scan.frames, scan.views), bool)
-    kept[frames, chosen % scan.views] = True
+    kept[frames, chosen] = True
     return (
         _select(scan, np.flatnonzero(kept).reshape(scan.frames, -1)),
         _select(scan, np.flatnonzero(~kept).reshape(scan.frames, -1)),

@@ -57,6 +57,11 @@ def test_interlaced_frames_cover_every_view_as_soon_as_they_can(total, views):
     assert (np.sort(np.hstack([kept.angles, left_out.angles])) == np.arange(total)).all()
 
 
+def test_a_thinned_golden_angle_scan_keeps_its_spread():
+    kept, _ = thin_views(labelled(np.arange(40) * 111.246 % 180), views=5)
+    assert np.diff(np.sort(kept.angles), append=180).max() < 45
+
+
 def test_thinning_at_its_limits():
     scan = labelled([range(4)] * 2)
     assert thin_views(scan, views=4) == (scan, None)
