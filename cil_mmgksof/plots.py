@@ -23,6 +23,8 @@ Origin = Literal["lower", "upper"]
 
 _PANEL_INCHES = 2.0
 _MOST_COLUMNS = 6
+# In pixels a frame. Below it, the noise in a still object's flow would be drawn in full colour.
+_LEAST_RIM_SPEED = 0.5
 _CURVES = {"residual": "residual ‖Hu − b‖", "objective": "objective", "parameter": "λ"}
 
 
@@ -121,15 +123,17 @@ class _Panels:
         self.sequences = [sequence[plane] for sequence in sequences]
         self.labels, self.origin = list(images), origin
         self.aspect = float(np.clip(space[-2] / space[-1], 0.4, 2))
-        self.black = min(0.0, float(np.percentile(self.sequences[0], 0.1)))
-        self.white = _robust_peak(self.sequences[0], 99.9)
+        low, high = np.percentile(self.sequences[0], [0.1, 99.9])
+        self.black = min(low, 0.0)
+        self.white = high if high > 0 else max(self.sequences[0].max(), 0.0)
         self.flow = None
         if flow is not None and self.frames > 1:
             flow, expected = np.asarray(flow), (self.frames - 1, len(space), *space)
             if flow.shape != expected:
                 raise ValueError(f"flow must have shape {expected}; got {flow.shape}")
             self.flow = flow[plane][:, -2:]
-            self.speed = _robust_peak(np.hypot(self.flow[:, 0], self.flow[:, 1]), 99.5)
+            speeds = np.hypot(self.flow[:, 0], self.flow[:, 1])
+            self.speed = max(float(np.percentile(speeds, 99.5)), _LEAST_RIM_SPEED)
             self.labels.append("flow")
         self.rows = len(self.labels)
 
@@ -177,12 +181,6 @@ class _Panels:
         upwards = flow[0] if self.origin == "lower" else -flow[0]
         hue = np.arctan2(upwards, flow[1]) / (2 * np.pi) % 1
         return hsv_to_rgb(np.dstack([hue, np.hypot(*flow).clip(0, 1), np.ones_like(hue)]))
-
-
-def _robust_peak(values: np.ndarray, percentile: float) -> float:
-    """Return a positive top for a scale, which a few outliers do not set."""
-    peaks = np.percentile(values, percentile), values.max(), 1.0
-    return next(float(peak) for peak in peaks if peak > 0)
 
 
 def _figure(columns: float, rows: float) -> Figure:

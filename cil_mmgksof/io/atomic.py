@@ -42,7 +42,7 @@ def _same(first: Path, second: Path) -> bool:
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a path to write, which takes the place of `path` if the block succeeds."""
     target = Path(path).resolve()
-    partial = target.with_name(f".{uuid.uuid4().hex[:12]}.partial")
+    partial = target.with_name(f".{target.name[:40]}.{uuid.uuid4().hex[:12]}.partial")
     try:
         yield partial
         with partial.open("rb+") as file:

@@ -5,6 +5,7 @@ import logging
 import math
 import os
 import struct
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -39,13 +40,17 @@ _SIGNATURES = {
 # What the libraries raise, besides ValueError, on a file that is cut short or scrambled.
 _DAMAGE = (
     ArithmeticError,
+    AssertionError,
+    AttributeError,
     EOFError,
     LookupError,
     MatReadError,
     OSError,
     RuntimeError,
+    SyntaxError,
     TypeError,
     struct.error,
+    tokenize.TokenError,
     zipfile.BadZipFile,
     zlib.error,
 )
