@@ -1,0 +1,110 @@
+"""What the recipes share: their options, the two reconstructions, and the pictures."""
+
+import argparse
+import sys
+from collections.abc import Callable
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from cil_mmgksof.cli.messages import run_plainly
+from cil_mmgksof.io import write
+from cil_mmgksof.io.atomic import check_output
+from cil_mmgksof.metrics import prediction_error
+from cil_mmgksof.model.reconstruct import reconstruct
+from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.plots import plot_frames, save_animation
+from cil_mmgksof.scan.record import Scan
+
+# The views to reconstruct from, and those left out.
+Split = tuple[Scan, Scan | None]
+
+# The search for PDHG's weight starts at this share of the largest back-projected value.
+FIRST_SHARE = 1e-3
+MOST_STEPS = 4
+
+
+def make_parser(description: str | None, *, views: int) -> argparse.ArgumentParser:
+    """Return a parser with the options that every recipe has."""
+    parser = argparse.ArgumentParser(description=description)
+    add = parser.add_argument
+    add("file", nargs="?", type=Path, help="a local copy of the data; by default it is downloaded")
+    add("--views", type=int, default=views, help="views kept in a frame (default: %(default)s)")
+    add("--iterations", type=int, default=Settings().max_iterations, help="the most for MMGKS-OF")
+    add("--pdhg-iterations", type=int, default=1000, help="of each run; 0 skips PDHG")
+    add("--output", type=Path, default=Path("output"), help="a folder (default: %(default)s)")
+    return parser
+
+
+def run(
+    name: str,
+    parser: argparse.ArgumentParser,
+    load: Callable[[argparse.Namespace], Split],
+    *,
+    credit: str,
+    origin: Literal["lower", "upper"] = "lower",
+) -> None:
+    """Reconstruct what `load` returns, and write `name`.npz, .png and .gif."""
+    options = parser.parse_args()
+
+    def work() -> None:
+        stem = options.output / name
+        options.output.mkdir(parents=True, exist_ok=True)
+        check_output(f"{stem}.npz", inputs=[options.file])
+        settings = Settings(max_iterations=options.iterations)
+        scan, left_out = load(options)
+        rows, columns = scan.sinogram.size, scan.frames * np.prod(scan.image_shape)
+        print(f"Data: {credit}\n{scan.frames} frames of {scan.views} views: {rows:,} x {columns:,}")
+
+        result = reconstruct(scan, settings=settings, progress=True)
+        write(f"{stem}.npz", result, pixel_size=scan.pixel_size)
+        print(f"MMGKS-OF: {result.stop_reason}")
+        images = {"MMGKS-OF": result.images}
+        if find_spec("cil") is None:
+            print("CIL is not installed, so PDHG is skipped.")
+        elif options.pdhg_iterations:
+            images["PDHG"] = best_pdhg(scan, left_out, options.pdhg_iterations)
+        if left_out:
+            for method, frames in images.items():
+                error = prediction_error(frames, scan=left_out)
+                print(f"{method}: error {error:.4f} in predicting {left_out.views} left-out views")
+
+        figure = plot_frames(images, flow=result.flow, origin=origin)
+        figure.suptitle(f"{scan.views} views a frame. Data: {credit}")
+        figure.savefig(f"{stem}.png")
+        save_animation(f"{stem}.gif", images, flow=result.flow, origin=origin)
+        print(f"wrote {stem}.npz, .png and .gif")
+
+    sys.exit(run_plainly(work))
+
+
+def best_pdhg(scan: Scan, left_out: Scan | None, iterations: int) -> np.ndarray:
+    """Return CIL's space-time TV at the weights that best predict the left-out views.
+
+    That favours PDHG, since MMGKS-OF never sees them. Without any, the first weights are used.
+    """
+    from cil_mmgksof.plugin import from_scan
+    from cil_mmgksof.plugin.baselines import tv_pdhg
+
+    operator, data, _ = from_scan(scan)
+    first_weight = FIRST_SHARE * float(operator.adjoint(data).max())
+    # A point counts factors of 3 in the weight and in the time weight.
+    errors: dict[tuple[int, int], float] = {}
+    untried = [(0, 0)]
+    while untried:
+        point = untried[0]
+        weight, time_weight = first_weight * 3.0 ** point[0], 3.0 ** point[1]
+        pdhg = tv_pdhg(scan, weight=weight, time_weight=time_weight)
+        pdhg.run(iterations, verbose=0)
+        images = pdhg.solution.as_array().reshape(scan.frames, *scan.image_shape)
+        if left_out is None:
+            return images
+        errors[point] = prediction_error(images, scan=left_out)
+        print(f"  PDHG, weight {weight:.3g}, time weight {time_weight:.3g}: {errors[point]:.4f}")
+        if errors[point] == min(errors.values()):
+            (i, j), best = point, images
+        neighbours = (i + 1, j), (i - 1, j), (i, j + 1), (i, j - 1)
+        untried = [p for p in neighbours if p not in errors and max(map(abs, p)) <= MOST_STEPS]
+    return best
