@@ -4,8 +4,7 @@ import numpy as np
 
 from cil_mmgksof.krylov.linear import Doubles, Floats
 from cil_mmgksof.krylov.projected import Quadratic
-from cil_mmgksof.krylov.vectors import BLOCK, block_count, combine, gram
-from cil_mmgksof.threads import kernel, spread
+from cil_mmgksof.krylov.vectors import combine, gram
 
 import os
 NEWTON = int(os.environ.get("NEWTON", 2))
@@ -45,23 +44,3 @@ class NonNegativity:
                 break
             step = step + change
         return step
-
-
-def precondition(
-    iterate: Floats, gradient: Floats, diagonal: Floats, stiffness: float
-) -> None:
-    """Overwrite `gradient` with the Jacobi step, each unknown's own minimum under the penalty."""
-    arguments = iterate, gradient, diagonal, np.float32(stiffness)
-    spread(_precondition, block_count(iterate.size), *arguments, work=2 * iterate.size)
-
-
-@kernel
-def _precondition(
-    start: int, stop: int, iterate: Floats, gradient: Floats, diagonal: Floats, stiffness: float
-) -> None:
-    part = slice(start * BLOCK, stop * BLOCK)
-    value, slope, curvature = iterate[part], gradient[part], diagonal[part]
-    for j in range(value.size):
-        free = slope[j] / curvature[j]
-        held = (slope[j] + stiffness * value[j]) / (curvature[j] + stiffness)
-        slope[j] = held if value[j] < free else free

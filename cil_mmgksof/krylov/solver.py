@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from cil_mmgksof.checks import check_number
 from cil_mmgksof.krylov.linear import Doubles, Floats
-from cil_mmgksof.krylov.nonnegativity import NonNegativity, precondition
+from cil_mmgksof.krylov.nonnegativity import NonNegativity
 from cil_mmgksof.krylov.norms import Norm
+from cil_mmgksof.krylov.preconditioner import precondition
 from cil_mmgksof.krylov.projected import ProjectedProblem, Quadratic
 from cil_mmgksof.krylov.rules import ParameterRule
 from cil_mmgksof.krylov.subspace import Subspace
@@ -45,6 +46,9 @@ class Solver:
         Add a stiff penalty on negative unknowns.
     preconditioned : bool
         Divide each new direction by the diagonal of the normal equations.
+    chain : Norm, optional
+        The penalty, if any, on plain differences between consecutive frames. The preconditioner
+        then takes in its off-diagonals too.
     """
 
     def __init__(
@@ -60,9 +64,11 @@ class Solver:
         initial: Floats | None = None,
         nonnegative: bool = False,
         preconditioned: bool = True,
+        chain: Norm | None = None,
     ) -> None:
         self.misfit, self.penalties, self.rule = misfit, penalties, parameter
         self._data, self._basis_size, self._preconditioned = data, basis_size, preconditioned
+        self._chain = chain
         operators = [term.operator for term in (misfit, *penalties)]
         unknowns = misfit.operator.shape[1]
         length = unknowns + sum(operator.shape[0] for operator in operators)
@@ -203,10 +209,13 @@ class Solver:
         if DATA_DIAG != 1:
             self._diagonal *= DATA_DIAG
         parameter = self._current_parameter()
+        links = self._weights[:0]
         for term, part in self._penalty_parts:
             term.operator.accumulate(self._current[part], self._weights[part], parameter, *sums)
+            if term is self._chain:
+                links = self._weights[part]
         if self._preconditioned:
-            precondition(self.solution, *sums, self._stiffness())
+            precondition(self.solution, *sums, self._stiffness(), links, parameter)
         return self._gradient
 
     def _expand(self, direction: Floats) -> None:

@@ -1,6 +1,7 @@
 """MMGKS-OF: iterations on the images, with updates of the flow between them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -145,6 +146,10 @@ class Reconstructor:
             noise_norm=self._noise_norm,
             history=self._history.arrays(),
         )
+
+    def fixed_settings(self) -> Settings:
+        """Return the settings with λ and the image scale fixed at their present values."""
+        return replace(self.settings, parameter=self._solver.parameter, image_scale=self._scale)
 
     def state(self) -> dict[str, NDArray[Any]]:
         """Return all that a resumed run needs. The arrays are valid until the next step."""
