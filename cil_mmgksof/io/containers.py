@@ -77,6 +77,8 @@ def blaming(path: Path) -> Iterator[None]:
         yield
     except (FileNotFoundError, PermissionError):
         raise
+    except BlockingIOError as error:
+        raise OSError(f"{path} is locked: another process is using it") from error
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
     except MemoryError as error:

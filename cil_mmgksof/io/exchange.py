@@ -29,9 +29,14 @@ def read_exchange(file: h5py.File, slices: Slices) -> Fields:
 
 def _images(dataset: h5py.Dataset, slices: Slices) -> np.ndarray:
     """Return detector images as (1, slices, images, bins), whatever their stored order."""
+    return load_views(dataset, axes_of(dataset), slices)
+
+
+def axes_of(dataset: h5py.Dataset) -> list[str]:
+    """Return the names of a dataset's axes, as `load_views` knows them."""
     names = text(dataset.attrs.get("axes", "theta:y:x")).split(":")
     axes = [{"y": "slices", "x": "bins"}.get(name.strip(), "views") for name in names]
     if dataset.ndim == 2 and len(axes) == 3:
         # A lone flat or dark has no angle axis, and a lone sinogram no y.
         axes.remove("slices" if dataset.name.endswith("/data") else "views")
-    return load_views(dataset, axes, slices)
+    return axes

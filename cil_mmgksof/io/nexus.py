@@ -27,11 +27,7 @@ def read_nexus(file: h5py.File, slices: Slices) -> Fields:
     """Return the fields of a 2D or parallel-beam 3D `AcquisitionData`; channels are frames."""
     data, entry = file[DATA], file["entry1/tomo_entry"]
     attributes = data.attrs
-    if "data_type" not in attributes:
-        raise ValueError("it is NeXus, but not as CIL writes it; convert it with CIL")
-    if text(attributes["data_type"]) != "AcquisitionData":
-        raise ValueError("it holds images, not measurements")
-    labels = [text(attributes[f"dim{axis}"]) for axis in range(data.ndim)]
+    labels = _labels(data)
     log.info("format: CIL NeXus, with axes %s", ", ".join(labels))
 
     if "config" in entry:
@@ -44,8 +40,7 @@ def read_nexus(file: h5py.File, slices: Slices) -> Fields:
             "or save the central slice"
         )
     origin = text(attributes.get("panel_origin", "bottom-left"))
-    axes = [_AXES.get(label, label) for label in labels]
-    sinogram = load_views(data, axes, slices, top_first="top" in origin)
+    sinogram = load_views(data, axes_of(data), slices, top_first="top" in origin)
     if "scale" in attributes:
         sinogram = (sinogram - np.float32(attributes["offset"])) / np.float32(attributes["scale"])
     geometry = geometry_fields(
@@ -59,6 +54,19 @@ def read_nexus(file: h5py.File, slices: Slices) -> Fields:
         "angle_unit": text(angles.attrs.get("angle_unit", "degree")),
         "detector_pitch": attributes["pixel_size_h"],
     }
+
+
+def axes_of(data: h5py.Dataset) -> list[str]:
+    """Return the names of the measurements' axes, as `load_views` knows them."""
+    return [_AXES.get(label, label) for label in _labels(data)]
+
+
+def _labels(data: h5py.Dataset) -> list[str]:
+    if "data_type" not in data.attrs:
+        raise ValueError("it is NeXus, but not as CIL writes it; convert it with CIL")
+    if text(data.attrs["data_type"]) != "AcquisitionData":
+        raise ValueError("it holds images, not measurements")
+    return [text(data.attrs[f"dim{axis}"]) for axis in range(data.ndim)]
 
 
 def _vectors(config: h5py.Group) -> Fields:

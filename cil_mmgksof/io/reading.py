@@ -24,6 +24,8 @@ from .plausibility import check_angle_unit, check_values, magnification
 
 __all__ = ["read"]
 
+_NO_ANGLES = "a bare array has no angles; give an angle file"
+
 
 def read(
     path: PathLike,
@@ -156,26 +158,33 @@ def _read_described(
 def _read_stack(path: Path, angles: Any, axes: Sequence[str] | None, slices: Slices) -> Fields:
     """Return a bare array as a sinogram, its axes given or told by the number of angles."""
     if angles is None:
-        raise ValueError("a bare array has no angles; give an angle file")
+        raise ValueError(_NO_ANGLES)
     array = stack.load_stack(path)
     if axes is None:
-        fitting, faults = [], []
-        for candidate in stack.possible_axes(array.shape):
-            sizes = dict(zip(candidate, array.shape, strict=True))
-            try:
-                load_angles(angles, frames=sizes.get("frames", 1), views=sizes["views"])
-                fitting.append(candidate)
-            except ValueError as fault:
-                faults.append(fault)
-        if not fitting:
-            raise ValueError(f"{faults[0]} (the array has shape {array.shape})")
-        if len(fitting) > 1:
-            choices = " or ".join(",".join(candidate) for candidate in fitting)
-            raise ValueError(f"shape {array.shape} may be {choices}; state the axes")
-        axes = fitting[0]
+        axes = guess_axes(array.shape, angles)
     log.info("format: a bare array, with axes %s", ", ".join(axes))
     # A copy, so that the scan does not hold the file open.
     return {"sinogram": np.array(load_views(array, list(axes), slices))}
+
+
+def guess_axes(shape: tuple[int, ...], angles: Any) -> Sequence[str]:
+    """Return the one usual meaning of a bare array's axes that suits the number of angles."""
+    if angles is None:
+        raise ValueError(_NO_ANGLES)
+    fitting, faults = [], []
+    for candidate in stack.possible_axes(shape):
+        sizes = dict(zip(candidate, shape, strict=True))
+        try:
+            load_angles(angles, frames=sizes.get("frames", 1), views=sizes["views"])
+            fitting.append(candidate)
+        except ValueError as fault:
+            faults.append(fault)
+    if not fitting:
+        raise ValueError(f"{faults[0]} (the array has shape {shape})")
+    if len(fitting) > 1:
+        choices = " or ".join(",".join(candidate) for candidate in fitting)
+        raise ValueError(f"shape {shape} may be {choices}; state the axes")
+    return fitting[0]
 
 
 def _settle_angles(fields: Fields, *, stated: bool, from_file: bool) -> None:

@@ -12,16 +12,18 @@ import tifffile
 from cil_mmgksof.model.result import Result
 from cil_mmgksof.model.settings import Settings
 
-from . import nexus
+from . import nexus, store
 from .atomic import PathLike
 from .containers import (
     Fields,
+    Slices,
     blaming,
     check_stamp,
     container,
     load,
     load_npz,
     save_npz,
+    slice_range,
     stamp,
     text,
 )
@@ -34,24 +36,33 @@ _HISTORY = "history_"
 _GROUP = "entry1/cil_mmgksof"
 
 
-def read_result(path: PathLike) -> Result:
-    """Read back a result that `write` stored as .npz or NeXus.
+def read_result(path: PathLike, *, slices: int | range | None = None) -> Result:
+    """Read back a result that `write` stored as .npz or NeXus, or a store of `reconstruct_slabs`.
+
+    Parameters
+    ----------
+    path
+        The file. The history of a store is that of its pilot.
+    slices
+        Of a volume: an index for that slice in 2D, with the flow in its plane, or a range for a
+        part. Nothing else is read from a store.
 
     Raises
     ------
-    ValueError, OSError
-        If the file is damaged, is no result, or is a TIFF, which holds no flow.
+    ValueError, OSError, MemoryError
+        If the file is damaged, incomplete or too large, is no result, or is a TIFF, which holds no
+        flow.
     """
-    path = Path(path)
+    path, kind = Path(path), stored_kind(Path(path))
     with blaming(path):
-        kind = container(path)
-        if kind == "npz":
-            return _result(load_npz(path))
-        if kind == "hdf5":
-            with h5py.File(path) as file:
-                if _GROUP in file:
-                    return _result({**file[_GROUP], "images": file[nexus.DATA]})
-        raise ValueError("it is not a result in .npz or NeXus, as cil-mmgksof writes them")
+        if container(path) == "npz":
+            return _read_whole(load_npz(path), slices)
+        if kind not in ("result", store.KIND):
+            raise ValueError("it is not a result in .npz or NeXus, as cil-mmgksof writes them")
+        with h5py.File(path) as file:
+            if kind == store.KIND:
+                return _read_store(file, slices)
+            return _read_whole({**file[_GROUP], "images": file[nexus.DATA]}, slices)
 
 
 def stored_kind(path: Path) -> str | None:
@@ -62,15 +73,43 @@ def stored_kind(path: Path) -> str | None:
                 return text(archive["format"]) if "format" in archive else None
         if container(path) == "hdf5":
             with h5py.File(path) as file:
-                return "result" if _GROUP in file else None
+                if _GROUP in file:
+                    return "result"
+                return text(load(file["format"])) if "format" in file else None
     return None
 
 
-def _result(stored: Mapping[str, Any]) -> Result:
+def _read_whole(stored: Mapping[str, Any], slices: Slices) -> Result:
     check_stamp(stored, "result", _VERSION)
-    flow = load(stored["flow"])
+    steps, _, *space = stored["flow"].shape
+    return _result({**stored, "images": load(stored["images"]).reshape(steps + 1, *space)}, slices)
+
+
+def _read_store(file: h5py.File, slices: Slices) -> Result:
+    check_stamp(file, store.KIND, store.VERSION)
+    if not load(file["finished"]).all():
+        raise ValueError(f"it is {store.outcome(file)}")
+    ending = {
+        "converged": load(file["converged"]).all(),
+        "stop_reason": np.array(store.outcome(file)),
+    }
+    return _result({**file, **ending}, slices)
+
+
+def _select(images: Any, flow: Any, slices: Slices) -> tuple[np.ndarray, np.ndarray]:
+    if slices is None:
+        return load(images), load(flow)
+    if images.ndim != 4:
+        raise ValueError("it is not a volume, so it has no slices to choose from")
+    part = slice_range(slices, images.shape[1])
+    images, flow = load(images, np.s_[:, part]), load(flow, np.s_[:, :, part])
+    return (images, flow) if isinstance(slices, range) else (images[:, 0], flow[:, 1:, 0])
+
+
+def _result(stored: Mapping[str, Any], slices: Slices) -> Result:
+    images, flow = _select(stored["images"], stored["flow"], slices)
     return Result(
-        images=load(stored["images"]).reshape(len(flow) + 1, *flow.shape[2:]),
+        images=images,
         flow=flow,
         settings=Settings.from_dict(json.loads(text(load(stored["settings"])))),
         converged=bool(load(stored["converged"])),
@@ -94,9 +133,13 @@ def _description(result: Result, pixel_size: float) -> Fields:
     }
 
 
+def history_fields(history: Mapping[str, np.ndarray]) -> Fields:
+    """Return a history under the names that it is stored by."""
+    return {_HISTORY + name: values for name, values in history.items()}
+
+
 def _all_but_images(result: Result, pixel_size: float) -> Fields:
-    history = {_HISTORY + name: values for name, values in result.history.items()}
-    return {"flow": result.flow} | history | _description(result, pixel_size)
+    return {"flow": result.flow} | history_fields(result.history) | _description(result, pixel_size)
 
 
 def _write_npz(path: Path, result: Result, pixel_size: float) -> None:
