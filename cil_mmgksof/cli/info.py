@@ -1,10 +1,12 @@
 """Say how a scan or a result is understood."""
 
 import argparse
+import json
 import logging
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .scan_options import add_scan_options, load_scan
@@ -23,7 +25,11 @@ def run(options: argparse.Namespace) -> None:
     """Print one fact a line."""
     from cil_mmgksof.io.results import read_result, stored_kind
 
-    if stored_kind(options.input) == "result":
+    kind = stored_kind(options.input)
+    if kind == "store":
+        print(*_describe_store(options.input), sep="\n")
+        return
+    if kind == "result":
         print(*_describe_result(read_result(options.input)), sep="\n")
         return
     with _printing_the_readers_log():
@@ -68,6 +74,21 @@ def _describe_scan(scan: "Scan") -> Iterator[str]:
         angles = [f"{angle:g}" for angle in scan.angles[frame]]
         shown = angles if len(angles) <= 8 else [*angles[:4], "...", *angles[-2:]]
         yield f"degrees in frame {frame}: {', '.join(shown)}"
+
+
+def _describe_store(path: Path) -> Iterator[str]:
+    from cil_mmgksof.io import store
+    from cil_mmgksof.io.containers import text
+
+    stored = store.describe(path)
+    frames, *space = stored["shape"]
+    yield "format: a store of cil-mmgksof"
+    yield f"frames: {frames}, each {' x '.join(map(str, space))}"
+    yield f"slab: {stored['slab']}, with a margin of {stored['margin']}"
+    yield f"state: {store.outcome(stored)}"
+    for label, key in (("chosen", "choices"), ("setting", "settings")):
+        for name, value in json.loads(text(stored[key])).items():
+            yield f"{label} {name}: {value}"
 
 
 def _describe_result(result: "Result") -> Iterator[str]:

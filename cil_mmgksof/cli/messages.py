@@ -38,7 +38,7 @@ def run_plainly(task: Callable[[], int | None]) -> int:
         warnings.showwarning = lambda message, *_, **__: say("warning", message)
         try:
             return task() or 0
-        except (ValueError, OSError, MemoryError) as error:
+        except (ValueError, OSError, MemoryError, ModuleNotFoundError) as error:
             say("error", _cause(error))
             return 1
         except KeyboardInterrupt:

@@ -11,6 +11,13 @@ from .interruption import deferred_signals
 from .messages import SIGNAL_STATUS, say
 from .scan_options import add_scan_options, input_paths, load_scan
 from .settings_options import add_settings_options, make_settings
+from .slab_options import (
+    add_slab_options,
+    check_slab_options,
+    require_room_for_whole,
+    run_slabs,
+    suggesting_slabs,
+)
 
 if TYPE_CHECKING:
     from cil_mmgksof.io.checkpoint import Checkpoint
@@ -20,15 +27,33 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's options."""
     add = parser.add_argument
-    add("-o", "--output", type=Path, required=True, metavar="FILE", help=".npz, .nxs or .tif")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help=".npz, .nxs or .tif; with --slab, .h5",
+    )
     add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")
     add("--checkpoint-every", type=float, default=60, metavar="SECONDS", help="default: 60")
     add("--quiet", action="store_true", help="show only warnings and errors")
     add_scan_options(parser)
     add_settings_options(parser)
+    add_slab_options(parser)
 
 
 def run(options: argparse.Namespace) -> int:
+    """Reconstruct the scan, whole or in slabs, and return the exit status."""
+    check_slab_options(options)
+    if options.slab is None:
+        return _run_whole(options)
+    run_slabs(options, make_settings(options))
+    _report(options, f"wrote {options.output}")
+    return 0
+
+
+def _run_whole(options: argparse.Namespace) -> int:
     """Reconstruct and write the result, or the current iterate if interrupted."""
     from cil_mmgksof.io import write
     from cil_mmgksof.io.checkpoint import Checkpoint
@@ -37,7 +62,9 @@ def run(options: argparse.Namespace) -> int:
 
     _check_paths(options)
     settings = make_settings(options)
-    scan, left_out = load_scan(options)
+    with suggesting_slabs():
+        scan, left_out = load_scan(options)
+    require_room_for_whole(scan)
     if scan.frames == 1:
         say("warning", "the scan is one frame; --views-per-frame cuts a continuous scan into many")
     checkpoint, state = None, None

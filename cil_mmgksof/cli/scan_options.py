@@ -1,6 +1,8 @@
 """The options that say how to read a scan and which of its views to use."""
 
 import argparse
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -72,16 +74,31 @@ def input_paths(options: argparse.Namespace) -> list[Path]:
     return [source for source in sources if isinstance(source, Path)]
 
 
+def reading_options(options: argparse.Namespace) -> dict[str, Any]:
+    """Return the keywords for `read`."""
+    return {name: getattr(options, name) for name in _READING}
+
+
+def framing(options: argparse.Namespace) -> "Callable[[Scan], Scan] | None":
+    """Return the function that cuts the scan into frames, if that was asked for."""
+    from cil_mmgksof.scan.framing import cut_frames
+
+    if options.views_per_frame is not None:
+        return partial(cut_frames, views=options.views_per_frame, overlap=options.overlap)
+    if options.overlap:
+        raise ValueError("--overlap needs --views-per-frame; slabs overlap by --margin")
+    return None
+
+
 def load_scan(options: argparse.Namespace) -> tuple["Scan", "Scan | None"]:
     """Return the views to reconstruct from, and those that were left out."""
     from cil_mmgksof.io import read
-    from cil_mmgksof.scan.framing import cut_frames, thin_views
+    from cil_mmgksof.scan.framing import thin_views
 
-    if options.overlap and options.views_per_frame is None:
-        raise ValueError("--overlap needs --views-per-frame")
-    scan = read(options.input, **{name: getattr(options, name) for name in _READING})
-    if options.views_per_frame is not None:
-        scan = cut_frames(scan, views=options.views_per_frame, overlap=options.overlap)
+    cut = framing(options)
+    scan = read(options.input, **reading_options(options))
+    if cut:
+        scan = cut(scan)
     if options.keep_views is None:
         return scan, None
     return thin_views(scan, views=options.keep_views)

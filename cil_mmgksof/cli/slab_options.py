@@ -1,0 +1,74 @@
+"""The options that cut a volume into slabs, and the run that they ask for."""
+
+import argparse
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from .scan_options import framing, reading_options
+
+if TYPE_CHECKING:
+    from cil_mmgksof.model.settings import Settings
+    from cil_mmgksof.scan.record import Scan
+
+_REMEDY = "reconstruct a volume in parts with --slab N"
+
+
+def add_slab_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that `run_slabs` uses."""
+    add = parser.add_argument_group(
+        "volumes larger than memory", "The output is an .h5 store; the same command resumes it."
+    ).add_argument
+    add("--slab", type=int, metavar="N", help="slices a task; 1 is slice by slice, in 2D")
+    add("--margin", type=int, metavar="N", help="slices also solved for on each side; default: 4")
+    add("--workers", type=int, metavar="N", help="local processes; default: one a core")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
+
+
+def check_slab_options(options: argparse.Namespace) -> None:
+    """Refuse the options that would be ignored."""
+    if options.slab is None:
+        names, fault = ["margin", "workers", "scheduler"], "needs --slab"
+    else:
+        names, fault = ["checkpoint", "keep_views"], "cannot go with --slab"
+    for name in names:
+        if getattr(options, name) is not None:
+            raise ValueError(f"--{name.replace('_', '-')} {fault}")
+
+
+def run_slabs(options: argparse.Namespace, settings: "Settings") -> None:
+    """Fill the store."""
+    from cil_mmgksof.slabs import reconstruct_slabs
+
+    reconstruct_slabs(
+        options.input,
+        options.output,
+        slab=options.slab,
+        margin=options.margin,
+        settings=settings,
+        reading=reading_options(options),
+        prepare=framing(options),
+        workers=options.workers,
+        client=options.scheduler,
+        progress=not options.quiet,
+    )
+
+
+@contextmanager
+def suggesting_slabs() -> Iterator[None]:
+    """Name the flag that helps when the block runs out of memory."""
+    try:
+        yield
+    except MemoryError as error:
+        raise MemoryError(f"{error}; or {_REMEDY}") from error
+
+
+def require_room_for_whole(scan: "Scan") -> None:
+    """Refuse a volume that is too large to solve at once, before the system kills the process."""
+    from cil_mmgksof.memory import require_memory
+    from cil_mmgksof.slabs.driver import BYTES_A_VOXEL
+
+    if len(scan.image_shape) == 3:
+        size = BYTES_A_VOXEL * scan.frames * math.prod(scan.image_shape)
+        require_memory(size, purpose="the whole volume", remedy=_REMEDY)

@@ -1,0 +1,126 @@
+import json
+from dataclasses import replace
+
+import h5py
+import numpy as np
+import pytest
+from slab_hooks import cheap_flow
+
+from cil_mmgksof import phantoms
+from cil_mmgksof.io import read, read_result, write
+from cil_mmgksof.krylov.rules import DiscrepancyPrinciple
+from cil_mmgksof.metrics import relative_error
+from cil_mmgksof.model.reconstruct import reconstruct
+from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.scan.projector import projector
+from cil_mmgksof.slabs import reconstruct_slabs
+from cil_mmgksof.slabs.parts import cut
+
+pytestmark = pytest.mark.filterwarnings("ignore:not converged")
+
+BRIEF = Settings(max_iterations=8, tolerance=0, flow_estimator=cheap_flow)
+
+
+def choices(path):
+    with h5py.File(path) as file:
+        return json.loads(file["choices"][()])
+
+
+@pytest.mark.parametrize(("slab", "margin"), [(1, 0), (3, 0), (4, 2), (5, 9), (20, 1)])
+def test_parts_keep_each_slice_once_and_have_their_margins(slab, margin):
+    parts = cut(13, slab=slab, margin=margin)
+    assert [z for part in parts for z in part.solved[part.inner]] == list(range(13))
+    for part in parts:
+        near = {z for z in range(13) if min(abs(z - kept) for kept in part.kept) <= margin}
+        assert near <= set(part.solved) <= set(range(13))
+        assert len(part.solved) == min(slab + 2 * margin, 13)
+
+
+def test_slabs_come_near_the_whole_volume(scan, client):
+    simulation = phantoms.simulate(
+        phantoms.spheres, image_shape=(24, 16, 16), angles=scan.angles, duration=0.2, oversampling=2
+    )
+    write("scan.h5", simulation.scan)
+    settings = Settings(max_iterations=60)
+    reconstruct_slabs("scan.h5", "out.h5", slab=8, margin=2, settings=settings, client=client)
+    whole = reconstruct(simulation.scan, settings=settings)
+    slabs = read_result("out.h5")
+    errors = [relative_error(each.images, truth=simulation.truth) for each in (slabs, whole)]
+    assert errors[0] < 1.15 * errors[1]
+    assert slabs.flow.shape == whole.flow.shape
+    assert slabs.flow[:, 0].any()
+
+
+def test_a_slab_of_one_is_the_2d_problem_with_the_shared_choices(client):
+    reconstruct_slabs("scan.h5", "out.h5", slab=1, settings=BRIEF, client=client)
+    assert {"parameter", "image_scale"} <= set(choices("out.h5"))
+    fixed = replace(BRIEF, **choices("out.h5"))
+    fixed = replace(fixed, noise_norm=fixed.noise_norm / 12**0.5)
+    for index in (3, 8):
+        alone = reconstruct(read("scan.h5", slices=index), settings=fixed)
+        stored = read_result("out.h5", slices=index)
+        np.testing.assert_allclose(stored.images, alone.images, atol=1e-4)
+        np.testing.assert_allclose(stored.flow, alone.flow, atol=1e-3)
+    assert not read_result("out.h5").flow[:, 0].any()
+
+
+def test_weights_that_vary_by_slice_count_as_they_do_in_the_whole(scan, client):
+    # The objective is quadratic, so each slice shows the λ that it was solved with.
+    factors, parameter = np.array([1.0, 4.0, 25.0]), 3.0
+    part = read("scan.h5", slices=range(4, 7))
+    write("weighted.h5", replace(part, weights=factors[:, None, None]))
+    settings = Settings(
+        regulariser="spatial",
+        motion=False,
+        nonnegative=False,
+        q=2,
+        parameter=parameter,
+        tolerance=1e-6,
+    )
+    reconstruct_slabs("weighted.h5", "out.h5", slab=1, settings=settings, client=client)
+    for index, weight in enumerate(factors / factors.mean()):
+        plane = read("scan.h5", slices=4 + index)
+        images = read_result("out.h5", slices=index).images
+        operator = projector(plane)
+        pull = weight * operator.rmatvec(plane.sinogram.ravel() - operator.matvec(images.ravel()))
+        # At the minimum, the data's pull balances λ DᵀDu; its product with u is λ‖Du‖².
+        roughness = sum(np.sum(np.diff(images, axis=axis) ** 2) for axis in (1, 2))
+        assert pull @ images.ravel() / roughness == pytest.approx(parameter, rel=0.05)
+
+
+@pytest.mark.parametrize("as_rule", [False, True])
+def test_a_noise_norm_is_shared_out_between_the_slices(scan, client, as_rule):
+    plane = read("scan.h5", slices=4)
+    copies = np.stack([plane.sinogram] * 4, axis=1)
+    write("copies.h5", replace(plane, sinogram=copies, image_shape=(4, 16, 16)))
+    noise = 0.1 * float(np.linalg.norm(copies))
+    given = (
+        {"parameter": DiscrepancyPrinciple(noise_norm=noise)} if as_rule else {"noise_norm": noise}
+    )
+    settings = Settings(regulariser="spatial", motion=False, max_iterations=80, **given)
+    reconstruct_slabs("copies.h5", "out.h5", slab=1, settings=settings, client=client)
+    predicted = projector(read("copies.h5")).matvec(read_result("out.h5").images.ravel())
+    assert np.linalg.norm(predicted - copies.ravel()) == pytest.approx(noise, rel=0.1)
+
+
+def test_air_is_zero_and_the_pilot_finds_the_object(scan, client):
+    sinogram = np.zeros_like(scan.sinogram)
+    sinogram[:, 2:4] = scan.sinogram[:, 2:4]
+    sinogram[..., 0] = 7  # A dead pixel is no object.
+    write("air.h5", replace(scan, sinogram=sinogram, weights=np.arange(scan.bins) > 0))
+    with pytest.warns(UserWarning, match=r"not converged in 2 of 12 slices \(2:4\)"):
+        reconstruct_slabs("air.h5", "out.h5", slab=2, margin=0, settings=BRIEF, client=client)
+    result = read_result("out.h5")
+    assert np.flatnonzero(result.images.any(axis=(0, 2, 3))).tolist() == [2, 3]
+    assert not result.converged
+    with h5py.File("out.h5") as file:
+        assert file["pilot"][()].tolist() == [2, 4]
+
+
+def test_a_single_frame_has_no_flow(scan, client):
+    write("still.h5", replace(scan, sinogram=scan.sinogram[:1], angles=scan.angles[:1]))
+    with pytest.warns(UserWarning, match="one frame"):
+        reconstruct_slabs("still.h5", "out.h5", slab=6, settings=BRIEF, client=client)
+    result = read_result("out.h5", slices=range(2, 5))
+    assert result.flow.shape == (0, 3, 3, 16, 16)
+    assert result.images.max() > 0
