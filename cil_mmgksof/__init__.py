@@ -1,3 +1,98 @@
-"""Dynamic CT from few views: images and their optical flow, estimated together (MMGKS-OF)."""
+"""Dynamic CT from few views: images and their optical flow, estimated together (MMGKS-OF).
+
+The public names are those below, and those in ``__all__`` of `phantoms`, `metrics`, `plots`,
+`plugin` and `plugin.baselines`. Each loads on first use, so that the command starts at once and
+only the names that need CIL ask for it.
+"""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cil_mmgksof.io import download, read, read_result, write
+    from cil_mmgksof.krylov.mmgks import Solution, mmgks
+    from cil_mmgksof.krylov.projected import ProjectedProblem
+    from cil_mmgksof.krylov.rules import GCV, DiscrepancyPrinciple, ParameterRule
+    from cil_mmgksof.model.reconstruct import reconstruct, solve
+    from cil_mmgksof.model.result import Result
+    from cil_mmgksof.model.settings import Settings
+    from cil_mmgksof.motion.pyramid import PyramidFlow
+    from cil_mmgksof.motion.solve_of import SolveOF
+    from cil_mmgksof.plugin import (
+        MMGKS,
+        MMGKSOF,
+        DynamicProjectionOperator,
+        MotionOperator,
+        WarpingOperator,
+        from_scan,
+        split_frames,
+        to_scan,
+    )
+    from cil_mmgksof.scan.framing import cut_frames, thin_views
+    from cil_mmgksof.scan.record import Scan
+    from cil_mmgksof.slabs import reconstruct_slabs
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "GCV",
+    "DiscrepancyPrinciple",
+    "ParameterRule",
+    "ProjectedProblem",
+    "PyramidFlow",
+    "Result",
+    "Scan",
+    "Settings",
+    "Solution",
+    "SolveOF",
+    "cut_frames",
+    "download",
+    "mmgks",
+    "read",
+    "read_result",
+    "reconstruct",
+    "reconstruct_slabs",
+    "solve",
+    "thin_views",
+    "write",
+]
+if find_spec("cil"):  # so that a star import works without it
+    __all__ += [
+        "MMGKS",
+        "MMGKSOF",
+        "DynamicProjectionOperator",
+        "MotionOperator",
+        "WarpingOperator",
+        "from_scan",
+        "split_frames",
+        "to_scan",
+    ]
+
+_MODULES = {
+    "io": "download read read_result write",
+    "krylov.mmgks": "Solution mmgks",
+    "krylov.projected": "ProjectedProblem",
+    "krylov.rules": "GCV DiscrepancyPrinciple ParameterRule",
+    "model.reconstruct": "reconstruct solve",
+    "model.result": "Result",
+    "model.settings": "Settings",
+    "motion.pyramid": "PyramidFlow",
+    "motion.solve_of": "SolveOF",
+    "plugin": "MMGKS MMGKSOF DynamicProjectionOperator MotionOperator WarpingOperator "
+    "from_scan split_frames to_scan",
+    "scan.framing": "cut_frames thin_views",
+    "scan.record": "Scan",
+    "slabs": "reconstruct_slabs",
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names.split():
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

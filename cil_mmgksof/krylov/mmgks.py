@@ -16,7 +16,6 @@ from cil_mmgksof.krylov.stopping import History
 from cil_mmgksof.threads import own_the_cores
 
 _RELATIVE_SMOOTHING = 0.01
-_START_SIZE = 10
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -69,19 +68,17 @@ def make_solver(
     if theta.shape[1] != unknowns:
         raise ValueError(f"the operator has {unknowns} columns, the regulariser {theta.shape[1]}")
     measured = as_floats("data", np.ravel(data), (rows,))
-    misfit, penalty = Norm(operator=forward, q=p), Norm(operator=theta, q=q)
+    penalty = Norm(operator=theta, q=q)
     solver = Solver(
-        misfit=misfit,
+        misfit=Norm.of_misfit(forward, measured, p=p),
         data=measured,
         penalties=[penalty],
         parameter=parameter,
         basis_size=basis_size,
         iterations=iterations,
-        start_size=_START_SIZE,
         initial=None if initial is None else as_floats("initial", np.ravel(initial), (unknowns,)),
         nonnegative=nonnegative,
     )
-    misfit.smoothing = _RELATIVE_SMOOTHING * (float(np.mean(abs(measured))) or 1.0)
     largest = np.max(abs(solver.product(penalty))) or np.max(abs(solver.solution)) or 1.0
     penalty.smoothing = smoothing or _RELATIVE_SMOOTHING * float(largest)
     solver.refresh()

@@ -17,9 +17,9 @@ from cil_mmgksof.krylov.subspace import Subspace
 from cil_mmgksof.krylov.vectors import combine, dots, gram
 from cil_mmgksof.memory import require_memory
 
-STIFFNESS = 100.0
-DATA_DIAG = 1.0
-_PARAMETER_RANGE = 1e8
+_START_SIZE = 10  # the paper's ℓ, where the basis has room for it
+_STIFFNESS = 100.0  # of the penalty on negative unknowns, against the stiffest other term
+_PARAMETER_RANGE = 1e8  # a rule's λ stays within this factor of the λ that balances the terms
 
 
 class Solver:
@@ -38,8 +38,6 @@ class Solver:
     basis_size : int or None
         The size at which the basis restarts from the last two iterates. With None it grows, and
         room is made for `iterations` steps.
-    start_size : int
-        The number of Golub-Kahan vectors to start with.
     initial : float32 array, shape (columns of H,), optional
         The first iterate; by default the least-squares solution in the first subspace.
     nonnegative : bool
@@ -60,7 +58,6 @@ class Solver:
         parameter: float | ParameterRule,
         basis_size: int | None = 3,
         iterations: int = 0,
-        start_size: int = 2,
         initial: Floats | None = None,
         nonnegative: bool = False,
         preconditioned: bool = True,
@@ -72,7 +69,7 @@ class Solver:
         operators = [term.operator for term in (misfit, *penalties)]
         unknowns = misfit.operator.shape[1]
         length = unknowns + sum(operator.shape[0] for operator in operators)
-        capacity = basis_size or min(start_size + iterations, unknowns) + 1
+        capacity = basis_size or min(_START_SIZE + iterations, unknowns) + 1
         require_memory(
             4 * ((capacity + 2) * length + 4 * unknowns),
             purpose=f"a basis of {capacity} vectors for {unknowns:,} unknowns",
@@ -86,7 +83,7 @@ class Solver:
         self._measurements = int(np.count_nonzero(self._trust))
         self._constraint = NonNegativity(unknowns) if nonnegative else None
         self.iteration, self.parameter, self.change = 0, np.nan, np.inf
-        self._start(initial, min(start_size, capacity - 1))
+        self._start(initial, min(_START_SIZE, capacity - 1))
 
     @property
     def solution(self) -> Floats:
@@ -96,6 +93,11 @@ class Solver:
     def answer(self) -> Floats:
         """Return a copy of the iterate, without the traces below zero that the penalty leaves."""
         return np.maximum(self.solution, 0) if self._constraint else self.solution.copy()
+
+    @property
+    def residual(self) -> Floats:
+        """``Hu − b``, as a view."""
+        return self._residual
 
     def product(self, penalty: Norm) -> Floats:
         """Return a view of ``Θu`` for one of the penalties."""
@@ -127,8 +129,7 @@ class Solver:
         """Return the function that a step lowers, at the present λ and ε."""
         value = self._misfit_value + self._current_parameter() * self._penalty_value
         if self._constraint:
-            here = self._constraint.piece(self._space.rows, self._position, 0 * self._position)
-            value += self._stiffness() * here.value
+            value += self._stiffness() * self._constraint.value(self.solution)
         return value
 
     def state(self) -> dict[str, NDArray[Any]]:
@@ -190,13 +191,13 @@ class Solver:
         return self._data_curvature() / max(term.peak_weight for term in self.penalties)
 
     def _data_curvature(self) -> float:
-        return getattr(self.misfit.operator, "mean_square", 1.0) * self.misfit.peak_weight
+        return self.misfit.operator.mean_square * self.misfit.peak_weight
 
     def _stiffness(self) -> float:
         if not self._constraint:
             return 0.0
         peak = self._current_parameter() * self.penalties[0].peak_weight
-        return STIFFNESS * max(peak, self._data_curvature())
+        return _STIFFNESS * max(peak, self._data_curvature())
 
     def _normal_residual(self) -> Floats:
         """Return ``Hᵀ(Hu − b) + λΘᵀP²Θu``, preconditioned."""
@@ -206,8 +207,6 @@ class Solver:
         self.misfit.operator.accumulate(
             self._residual, self._weights[self._space.parts[0]], 1.0, *sums
         )
-        if DATA_DIAG != 1:
-            self._diagonal *= DATA_DIAG
         parameter = self._current_parameter()
         links = self._weights[:0]
         for term, part in self._penalty_parts:
@@ -242,7 +241,9 @@ class Solver:
         """Choose λ, and return the step that minimises the majorant in the subspace."""
         rows, position, stiffness = self._space.rows, self._position, self._stiffness()
         nothing = Quadratic.of_norm(0 * misfit.curvature, position)
-        here = self._constraint.piece(rows, position, 0 * position) if self._constraint else nothing
+        here = (
+            self._constraint.piece(rows, position, self.solution) if self._constraint else nothing
+        )
         self.parameter = self._current_parameter()
         if isinstance(self.rule, ParameterRule):
             problem = ProjectedProblem(
@@ -257,7 +258,8 @@ class Solver:
             chosen = self.rule.choose(problem)
             check_number(f"the λ of {type(self.rule).__name__}", chosen, above=0)
             balanced = self._balanced_parameter()
-            self.parameter = min(max(chosen, balanced / _PARAMETER_RANGE), balanced * _PARAMETER_RANGE)
+            limits = balanced / _PARAMETER_RANGE, balanced * _PARAMETER_RANGE
+            self.parameter = float(np.clip(chosen, *limits))
         model = misfit.plus(penalty, self.parameter)
         if self._constraint:
             return self._constraint.descend(model, here, stiffness, rows, position)

@@ -1,6 +1,7 @@
 """Operators that give the gradient and the diagonal of a weighted sum of squares in one pass."""
 
 from abc import abstractmethod
+from functools import cached_property
 
 import numpy as np
 
@@ -22,16 +23,20 @@ class Stencil(LinearMap):
         out[:] = 0
         self.accumulate(y, np.ones_like(y), 1.0, out, np.zeros_like(out))
 
+    @cached_property
+    def mean_square(self) -> float:
+        """The mean of ``diag(AᵀA)``, estimated from the product with one vector of random signs."""
+        signs = np.random.default_rng(0).integers(0, 2, self.shape[1], np.int8) * 2 - 1
+        return norm(self.matvec(signs)) ** 2 / self.shape[1]
+
 
 class Probed(Stencil):
-    """Any linear operator, with the mean of its diagonal estimated from one random product."""
+    """Any linear operator, with the mean of its diagonal in place of the diagonal."""
 
     def __init__(self, operator: LinearMap) -> None:
         self._operator = operator
         self.shape = rows, columns = operator.shape
         self._weighted, self._pulled = np.empty(rows, np.float32), np.empty(columns, np.float32)
-        signs = np.random.default_rng(0).integers(0, 2, columns, np.int8) * 2 - 1
-        self.mean_square = norm(operator.matvec(signs)) ** 2 / columns
         if not np.isfinite(self.mean_square):
             raise ValueError("the operator returns NaN or infinite values")
 

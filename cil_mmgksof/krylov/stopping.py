@@ -40,7 +40,7 @@ class History:
             return False
         # While λ is far too large the iterate stands still, and only λ shows that it is not done.
         first, last = self._columns["parameter"][-self._window], self._columns["parameter"][-1]
-        return self._recent_change() < tolerance and 0.5 < last / first < 2
+        return self.recent_change() < tolerance and 0.5 < last / first < 2
 
     def describe(self, converged: bool, tolerance: float) -> str:
         """Return the reason for stopping here, in words."""
@@ -49,8 +49,9 @@ class History:
             return "not started"
         return (
             f"{'converged' if converged else 'not converged'} after {done} iterations: relative "
-            f"change {self._recent_change():.1e} an iteration, tolerance {tolerance:.1e}"
+            f"change {self.recent_change():.1e} an iteration, tolerance {tolerance:.1e}"
         )
 
-    def _recent_change(self) -> float:
+    def recent_change(self) -> float:
+        """Return the mean relative change of the last steps."""
         return float(np.mean(self._columns["change"][-self._window :]))

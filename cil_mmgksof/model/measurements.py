@@ -9,13 +9,17 @@ import numpy as np
 from cil_mmgksof.checks import as_floats, check_count
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.krylov.stencil import Probed
+from cil_mmgksof.memory import require_memory
 from cil_mmgksof.scan.noise import estimate_noise
 from cil_mmgksof.scan.projector import as_projector
+
+_LEAST_NOISE = 1e-5  # of the largest measurement: float32 resolves little less
+_LEAST_BYTES_AN_UNKNOWN = 100
 
 
 @dataclass(frozen=True)
 class Measurements:
-    """H, b and the weights as flat arrays, and the noise that a measurement of weight 1 shows."""
+    """H, with b and the weights as (views, bins), and the noise of a measurement of weight 1."""
 
     operator: Probed
     data: Floats
@@ -37,6 +41,11 @@ def gather(operator: Any, data: Any, weights: Any, image_shape: tuple[int, ...])
         raise ValueError(f"image_shape must be (frames, *space) in 2D or 3D, not {image_shape}")
     for side in image_shape:
         check_count("each size in image_shape", side, at_least=1)
+    require_memory(
+        _LEAST_BYTES_AN_UNKNOWN * prod(map(int, image_shape)),
+        purpose=f"reconstructing images of shape {image_shape}",
+        remedy="use a coarser grid or fewer frames, or cut a volume into slabs",
+    )
     parts = [np.atleast_1d(part) for part in (data if isinstance(data, list | tuple) else [data])]
     trust = _weights(weights, parts, isinstance(data, list | tuple))
     flat = np.concatenate([part.reshape(-1) for part in parts])
@@ -54,8 +63,9 @@ def gather(operator: Any, data: Any, weights: Any, image_shape: tuple[int, ...])
         raise ValueError("the data are all zero, so there is nothing to reconstruct")
     widths = {part.shape[-1] for part in parts}
     bins = widths.pop() if len(widths) == 1 else measured.size
-    noise = estimate_noise(measured.reshape(-1, bins), trust.reshape(-1, bins))
-    return Measurements(probed, measured, trust, noise)
+    measured, trust = measured.reshape(-1, bins), trust.reshape(-1, bins)
+    floor = _LEAST_NOISE * float(np.max(abs(measured)))
+    return Measurements(probed, measured, trust, max(estimate_noise(measured, trust), floor))
 
 
 def _weights(weights: Any, parts: list[np.ndarray], by_frame: bool) -> Floats:

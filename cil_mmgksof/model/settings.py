@@ -15,7 +15,9 @@ from cil_mmgksof.motion.solve_of import SolveOF
 from cil_mmgksof.motion.warp import INTERPOLATIONS
 
 REGULARISERS = ("adaptive", "spatial", "anisotropic", "isotropic", "group")
-_OWN_STRATEGIES = {kind.__name__: kind for kind in (DiscrepancyPrinciple, GCV, PyramidFlow, SolveOF)}
+_OWN_STRATEGIES: dict[str, type] = {
+    kind.__name__: kind for kind in (DiscrepancyPrinciple, GCV, PyramidFlow, SolveOF)
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,11 +35,12 @@ class Settings:
         Whether to use flow. Without it, "adaptive" holds the flow at zero, and the paper's
         regularisers drop their motion term.
     parameter : float or ParameterRule, optional
-        λ in ``‖Hu − b‖ₚᵖ + λ‖Θu‖_q^q``, or a rule for it. By default "adaptive" derives it from the
-        noise level; the paper's regularisers use the discrepancy principle if `noise_norm` is
-        given, and GCV if not.
+        λ in ``‖Hu − b‖ₚᵖ + λ‖Θu‖_q^q``, or a rule for it. By default "adaptive" matches it to the
+        noise in the residual. The paper's regularisers use the discrepancy principle, or GCV if the
+        basis grows and no `noise_norm` is given.
     noise_norm : float, optional
-        The Euclidean norm of the noise in all the data, in their units. Estimated by default.
+        The Euclidean norm of the noise in all the data, in their units; estimated by default.
+        "adaptive" adds to it what the model cannot explain.
     motion_weight : float, optional
         The weight of the motion term against the spatial one. By default "adaptive" chooses it
         for each pixel, and the others take 1.
@@ -46,7 +49,8 @@ class Settings:
     smoothing : float, optional
         ε as a share of `image_scale`. By default it starts large and shrinks.
     image_scale : float, optional
-        The images' largest values, in their units. By default it is read from the iterates.
+        The typical value of the images' bright parts, in their units.
+        By default it is read from the iterates.
     nonnegative : bool
         Keep the images at or above zero.
     basis_size : int or None
@@ -59,7 +63,7 @@ class Settings:
     flow_estimator : callable
         Maps images, shape (frames, *space), to their flow, shape (frames - 1, len(space), *space).
     flow_interval : int
-        The paper's τ: iterations between updates of the flow and of the automatic choices.
+        The paper's τ: iterations between updates of the flow.
     interpolation : {"linear", "nearest"}
         Bilinear (trilinear) or rounded warps.
     reverse_flow : {"derived", "solved"}
@@ -80,9 +84,9 @@ class Settings:
     image_scale: float | None = None
     nonnegative: bool = True
     basis_size: int | None = 3
-    max_iterations: int = 600
-    tolerance: float = 1e-4
-    flow_estimator: Callable[[Floats], ArrayLike] = PyramidFlow()  # noqa: RUF009 (it is frozen)
+    max_iterations: int = 800
+    tolerance: float = 2e-4
+    flow_estimator: Callable[[Floats], ArrayLike] = PyramidFlow()
     flow_interval: int = 20
     interpolation: str = "linear"
     reverse_flow: str = "derived"

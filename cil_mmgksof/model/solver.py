@@ -1,4 +1,4 @@
-"""MMGKS-OF: iterations on the images, with updates of the flow between them."""
+"""MMGKS-OF: iterations on the images, with updates of the flow and the weights between them."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -10,14 +10,16 @@ from numpy.typing import ArrayLike, NDArray
 from cil_mmgksof.checks import as_floats
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.krylov.norms import Norm
-from cil_mmgksof.krylov.rules import GCV, DiscrepancyPrinciple
 from cil_mmgksof.krylov.solver import Solver
 from cil_mmgksof.krylov.stopping import History
+from cil_mmgksof.model.adaptive import AdaptiveRegulariser
+from cil_mmgksof.model.continuation import STAGE_LENGTH, Continuation
 from cil_mmgksof.model.measurements import gather
-from cil_mmgksof.model.regularisers import PaperRegulariser
+from cil_mmgksof.model.paper import PaperRegulariser
 from cil_mmgksof.model.result import Result
 from cil_mmgksof.model.settings import Settings
-from cil_mmgksof.motion.warp import carry
+from cil_mmgksof.model.strength import fixed_rule, matched_parameter
+from cil_mmgksof.motion.resample import typical_peak
 from cil_mmgksof.scan.projector import projector
 from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.threads import own_the_cores, use_threads
@@ -37,40 +39,22 @@ class Reconstructor:
         initial: ArrayLike | None = None,
         flow: ArrayLike | None = None,
     ) -> None:
+        if not isinstance(settings, Settings | None):
+            raise TypeError(f"settings must be a Settings, not {type(settings).__name__}")
         self.settings = settings = settings or Settings()
         self._shape = shape = tuple(image_shape)
-        measured = gather(operator, data, weights, shape)
-        self._noise_norm = settings.noise_norm or measured.noise * measured.count**0.5
-        self._regulariser = PaperRegulariser(shape, settings)
-        self._history = History(settings.flow_interval)
-        flow_shape = (shape[0] - 1, len(shape) - 1, *shape[1:])
-        self._estimating = flow is None and bool(self._regulariser.moving)
-        self.flow = (
-            np.zeros(flow_shape, np.float32) if flow is None else as_floats("flow", flow, flow_shape)
-        )
-        self._reverse, self._scale = -self.flow, 1.0
-        if flow is not None:
-            self._reverse = -carry(self.flow, 1)
-            self._regulariser.follow(self.flow, self._reverse)
-        automatic = DiscrepancyPrinciple(noise_norm=self._noise_norm)
-        if settings.regulariser != "adaptive" and not settings.noise_norm:
-            automatic = GCV()
-        smoothing = 0.01 * float(np.mean(abs(measured.data)))
-        self._solver = Solver(
-            misfit=Norm(
-                operator=measured.operator, q=settings.p, smoothing=smoothing, local=measured.weights
-            ),
-            data=measured.data,
-            penalties=self._regulariser.terms,
-            parameter=settings.parameter or automatic,
-            basis_size=settings.basis_size,
-            iterations=settings.max_iterations,
-            start_size=10,
-            initial=None if initial is None else as_floats("initial", initial, shape).reshape(-1),
-            nonnegative=settings.nonnegative,
-        )
-        self._rescale()
-        self._solver.refresh()
+        with own_the_cores(settings.threads):
+            self._measured = measured = gather(operator, data, weights, shape)
+            self._noise_norm = settings.noise_norm or measured.noise * measured.count**0.5
+            kind = AdaptiveRegulariser if settings.regulariser == "adaptive" else PaperRegulariser
+            self._regulariser = kind(shape, settings)
+            self._given_flow = None if flow is None else self._accept(flow)
+            self._rule = fixed_rule(settings, self._noise_norm)
+            self._history = History(STAGE_LENGTH)
+            self._continuation = Continuation(settings)
+            self._solver = self._make_solver(initial)
+            self._adapt()
+            self._solver.refresh()
 
     @classmethod
     def from_scan(
@@ -104,9 +88,18 @@ class Reconstructor:
         return self._solver.answer().reshape(self._shape)
 
     @property
+    def flow(self) -> Floats:
+        """A copy of the flow, shape (frames - 1, len(space), *space), in pixels a frame."""
+        if self._given_flow is not None:
+            return self._given_flow.copy()
+        with use_threads(self.settings.threads):
+            return self._regulariser.flow()
+
+    @property
     def converged(self) -> bool:
-        """Whether the stopping test is met."""
-        return self._history.has_settled(self.settings.tolerance)
+        """Whether ε has reached its last value and the images have stopped changing."""
+        settled = self._history.has_settled(self.settings.tolerance)
+        return settled and self._continuation.is_over(self.iteration)
 
     @property
     def finished(self) -> bool:
@@ -114,35 +107,38 @@ class Reconstructor:
         return self.converged or self.iteration >= self.settings.max_iterations
 
     def step(self) -> None:
-        """Do one iteration."""
+        """Do one iteration of Algorithm 1."""
         with own_the_cores(self.settings.threads):
-            if self.iteration % self.settings.flow_interval == 0:
-                self._rescale()
-                if self._estimating:
-                    self.flow = self.settings.flow_estimator(self.images)
-                    self._reverse = -carry(self.flow, 1)
-                    self._regulariser.follow(self.flow, self._reverse)
-                self._solver.refresh(*self._regulariser.moving)
-            self._solver.step()
+            new_stage = self.iteration > 0 and self.iteration % STAGE_LENGTH == 0
+            if new_stage:
+                self._continuation.advance(self.iteration, self._history.recent_change())
+                self._adapt()
+            new_flow = (
+                self._given_flow is None and self.iteration % self.settings.flow_interval == 0
+            )
+            moved = self._regulariser.moving if new_flow else []
+            if moved:
+                self._regulariser.track(self.images, self.iteration)  # lines 4 to 6
+            if new_stage or moved:
+                self._solver.refresh(*moved)
+            self._solver.step()  # lines 7 to 17
             self._history.record(self._solver)
 
-    def _rescale(self, scale: float | None = None) -> None:
-        self._scale = scale or self.settings.image_scale or float(self._solver.solution.max())
-        for term in self._regulariser.terms:
-            term.smoothing = self._scale * (self.settings.smoothing or 0.01)
-
     def objective(self) -> float:
-        """Return the function that the iteration lowers, at the present λ, ε and flow."""
+        """Return the function that the iteration lowers, at the present λ, ε, weights and flow."""
         return self._solver.objective()
 
     def result(self) -> Result:
         """Return the present iterate as a `Result`."""
+        reason = self._history.describe(self.converged, self.settings.tolerance)
+        if not self._continuation.is_over(self.iteration):
+            reason += "; the smoothing was still shrinking"
         return Result(
             images=self.images,
-            flow=self.flow.copy(),
+            flow=self.flow,
             settings=self.settings,
             converged=self.converged,
-            stop_reason=self._history.describe(self.converged, self.settings.tolerance),
+            stop_reason=reason,
             noise_norm=self._noise_norm,
             history=self._history.arrays(),
         )
@@ -153,13 +149,50 @@ class Reconstructor:
 
     def state(self) -> dict[str, NDArray[Any]]:
         """Return all that a resumed run needs. The arrays are valid until the next step."""
-        own = {"flow": self.flow, "reverse": self._reverse, "scale": np.array(self._scale)}
-        return self._solver.state() | self._history.arrays() | own
+        own = {"scale": np.array(self._scale), "continuation": self._continuation.state()}
+        return self._solver.state() | self._regulariser.state() | self._history.arrays() | own
 
     def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
         """Go on from the `state` of a run on the same problem with the same settings."""
-        self.flow, self._reverse = state["flow"], state["reverse"]
-        self._regulariser.follow(self.flow, self._reverse)
-        self._rescale(float(state["scale"]))
-        self._history.load(state)
-        self._solver.restore(state)
+        with own_the_cores(self.settings.threads):
+            self._scale = float(state["scale"])
+            self._continuation.restore(state["continuation"])
+            self._regulariser.restore(state)
+            self._history.load(state)
+            self._solver.restore(state)
+        if self._rule is None and self.iteration:
+            self._solver.rule = self._solver.parameter
+
+    def _accept(self, flow: ArrayLike) -> Floats:
+        if not self.settings.motion:
+            raise ValueError("a flow was given, but the settings have motion=False")
+        given = as_floats("flow", flow, self._regulariser.flow_shape).copy()
+        if self._regulariser.moving:
+            self._regulariser.follow(given)
+        return given
+
+    def _make_solver(self, initial: ArrayLike | None) -> Solver:
+        measured, settings = self._measured, self.settings
+        data, weights = measured.data.reshape(-1), measured.weights.reshape(-1)
+        return Solver(
+            misfit=Norm.of_misfit(measured.operator, data, p=settings.p, weights=weights),
+            data=data,
+            penalties=self._regulariser.terms,
+            parameter=self._rule or 1.0,  # `_adapt` replaces this before any step
+            basis_size=settings.basis_size,
+            iterations=settings.max_iterations,
+            initial=None if initial is None else as_floats("initial", initial, self._shape).ravel(),
+            nonnegative=settings.nonnegative,
+            chain=self._regulariser.chain,
+        )
+
+    def _adapt(self) -> None:
+        """Bring ε, the local weights and the default λ up to date with the iterate."""
+        self._scale = self.settings.image_scale or typical_peak(self._solver.solution)
+        if not self._scale:
+            raise ValueError("the data are zero on every ray that meets the image")
+        self._regulariser.adapt(self._solver, self._scale, self._continuation.progress)
+        if self._rule is None:
+            self._solver.rule = matched_parameter(
+                self._solver, self._measured, self.settings, self._scale
+            )

@@ -20,7 +20,6 @@ class BrightnessConstancy(Stencil):
         pairs, axes = slopes.shape[:2]
         self.slopes = np.ascontiguousarray(slopes, np.float32).reshape(pairs, axes, -1)
         self.shape = (slopes.size // axes, slopes.size)
-        self.mean_square = float(np.mean(np.square(self.slopes), dtype=np.float64))
 
     def forward(self, x: Floats, out: Floats) -> None:
         """Overwrite `out` with the change of brightness that the flow `x` brings about."""

@@ -1,10 +1,10 @@
 """The default flow estimator: robust, coarse to fine, and smooth along time."""
 
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.ndimage import gaussian_filter
 
 from cil_mmgksof.checks import as_sequence
 from cil_mmgksof.krylov.differences import SpatialGradient
@@ -12,44 +12,99 @@ from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.krylov.norms import Norm
 from cil_mmgksof.krylov.solver import Solver
 from cil_mmgksof.motion.constancy import BrightnessConstancy
-from cil_mmgksof.motion.resample import resize, resize_flow
+from cil_mmgksof.motion.resample import blur, resize, resize_flow, typical_peak
 from cil_mmgksof.motion.term import MotionTerm
-from cil_mmgksof.motion.warp import warp
+from cil_mmgksof.motion.warp import carry, warp
+
+# Images are divided by their typical peak, and flow is in pixels of the level at hand.
+SMOOTHNESS = 0.02  # the paper's γ
+RIGIDITY = 45.0  # smoothness is 1 + this × the image's slope: objects hold together, air does not
+TIME_SMOOTHNESS = 1.0  # against smoothness in space
+_RIGID_RADIUS = 1.5
+_BRIGHTNESS_SMOOTHING = 0.08
+_FLOW_SMOOTHING = 0.05
+_COARSEST_SIDE = 8
+_ITERATIONS = 15
 
 
 @dataclass(frozen=True, kw_only=True)
 class PyramidFlow:
-    """Optical flow for a whole sequence at once."""
+    """Sub-pixel optical flow for a whole sequence at once, with nothing to set.
+
+    Call it on images of shape (frames, *space) for a flow of shape
+    (frames - 1, len(space), *space), in pixels a frame.
+
+    Notes
+    -----
+    MMGKS minimises ``‖Υs + uₜ‖₁ + γ (‖ρ∇s‖₁ + ‖∂ₜs‖₁)``, where ρ is large near the images' edges.
+    The constraint is linearised anew at each level of a pyramid, from about 8 pixels across to half
+    the images' resolution, with both frames warped half-way towards each other.
+    """
 
     def __call__(self, images: ArrayLike) -> Floats:
         """Return the flow from each frame of `images` to the next."""
-        frames = as_sequence("images", images)
-        frames = frames / (np.max(abs(frames)) or 1)
-        space = frames.shape[1:]
-        flow = np.zeros((len(frames) - 1, len(space), *[1] * len(space)), np.float32)
-        for shrink in (8, 4, 2):
-            level = resize(frames, tuple(-(-side // shrink) for side in space))
-            flow = resize_flow(flow, level.shape[1:])
-            for _ in range(2):
-                flow = _refine(level, flow)
-        return resize_flow(flow, space)
+        return carry(midway_flow(as_sequence("images", images)), -0.5)
+
+
+def midway_flow(images: Floats, start: Floats | None = None) -> Floats:
+    """Return the flow as seen half-way between frames: ``uₜ(x − s/2) = uₜ₊₁(x + s/2)``.
+
+    A flow to `start` from is refined on the finest level only.
+    """
+    space = images.shape[1:]
+    levels = _levels(space)
+    if start is None:
+        flow = np.zeros((len(images) - 1, len(space), *levels[0]), np.float32)
+    else:
+        flow, levels = start, levels[-1:]
+    scale = np.float32(typical_peak(images) or 1)
+    for level in levels:
+        flow = _refine(resize(images, level) / scale, resize_flow(flow, level))
+    return resize_flow(flow, space)
+
+
+def _levels(space: tuple[int, ...]) -> list[tuple[int, ...]]:
+    """Return the pyramid's shapes, coarsest first. A short side stops shrinking early."""
+    halvings = max((max(space) // _COARSEST_SIDE).bit_length() - 1, 1)
+    return [
+        tuple(max(-(-side // 2**halving), min(side, _COARSEST_SIDE)) for side in space)
+        for halving in range(halvings, 0, -1)
+    ]
 
 
 def _refine(images: Floats, flow: Floats) -> Floats:
+    """Return a better flow, from one linearisation about `flow`."""
     pairs, axes, *space = flow.shape
-    earlier, later = images[:-1], warp(images[1:], flow)
-    slopes = np.stack(np.gradient((earlier + later) / 2, axis=range(1, axes + 1)), axis=1)
-    data = np.sum(slopes * flow, axis=1) - (later - earlier)
-    penalties = [Norm(operator=SpatialGradient(pairs * axes, tuple(space)), smoothing=0.05)]
-    if pairs > 1:
-        penalties.append(Norm(operator=MotionTerm(flow.shape), smoothing=0.05))
-    solver = Solver(
-        misfit=Norm(operator=BrightnessConstancy(slopes), smoothing=0.05),
-        data=data.reshape(-1),
-        penalties=penalties,
-        parameter=0.1,
-        initial=flow.reshape(-1),
+    earlier, later = warp(images[:-1], -flow / 2), warp(images[1:], flow / 2)
+    slopes = _central_differences((earlier + later) / 2)
+    in_space = Norm(
+        operator=SpatialGradient(pairs * axes, tuple(space)),
+        smoothing=_FLOW_SMOOTHING,
+        groups=(pairs, axes * axes, prod(space)),
+        local=1 + RIGIDITY * blur(np.linalg.norm(slopes, axis=1), (_RIGID_RADIUS,) * axes),
     )
-    for _ in range(15):
+    in_time = Norm(
+        operator=MotionTerm(flow.shape),
+        smoothing=_FLOW_SMOOTHING,
+        weight=TIME_SMOOTHNESS,
+        groups=(pairs - 1, axes, prod(space)),
+    )
+    solver = Solver(
+        misfit=Norm(operator=BrightnessConstancy(slopes), smoothing=_BRIGHTNESS_SMOOTHING),
+        data=(np.sum(slopes * flow, axis=1) - (later - earlier)).reshape(-1),
+        penalties=[in_space, in_time] if pairs > 1 else [in_space],
+        parameter=SMOOTHNESS,
+        initial=flow.reshape(-1),
+        chain=in_time,
+    )
+    for _ in range(_ITERATIONS):
         solver.step()
     return solver.answer().reshape(flow.shape)
+
+
+def _central_differences(images: Floats) -> Floats:
+    slopes = [
+        np.gradient(images, axis=axis) if images.shape[axis] > 1 else np.zeros_like(images)
+        for axis in range(1, images.ndim)
+    ]
+    return np.stack(slopes, axis=1)

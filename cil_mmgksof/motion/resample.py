@@ -1,11 +1,14 @@
-"""Images and flows at another resolution."""
+"""Images and flows seen more coarsely: resized, blurred, or as one typical value."""
 
 from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
+from scipy.ndimage import gaussian_filter
 
 from cil_mmgksof.krylov.linear import Floats
+from cil_mmgksof.krylov.vectors import norm
+from cil_mmgksof.threads import spread
 
 
 def resize(array: Floats, space: tuple[int, ...]) -> Floats:
@@ -22,6 +25,27 @@ def resize_flow(flow: Floats, space: tuple[int, ...]) -> Floats:
     """Return `flow` on the grid `space`, measured in that grid's pixels."""
     stretch = np.divide(space, flow.shape[2:], dtype=np.float32)
     return resize(flow, space) * stretch.reshape(-1, *[1] * len(space))
+
+
+def blur(array: Floats, radii: tuple[float, ...]) -> Floats:
+    """Return `array` under a Gaussian filter whose deviations along its last axes are `radii`."""
+    stack = array.reshape(-1, *array.shape[array.ndim - len(radii) :])
+    out = np.empty_like(stack)
+
+    def blur_some(start: int, stop: int) -> None:
+        gaussian_filter(stack[start:stop], (0, *radii), output=out[start:stop], truncate=3)
+
+    spread(blur_some, len(stack), work=8 * array.size)
+    return out.reshape(array.shape)
+
+
+def typical_peak(images: Floats) -> float:
+    """Return ``‖u²‖ / ‖u‖``: the value of a uniform object, which stray pixels hardly move."""
+    largest = max(images.max(), -images.min())
+    if not largest:
+        return 0.0
+    relative = images.reshape(-1) / largest
+    return float(largest) * norm(relative * relative) / norm(relative)
 
 
 @lru_cache(maxsize=64)

@@ -17,7 +17,6 @@ from cil_mmgksof.motion.resample import resize, resize_flow
 from cil_mmgksof.threads import spread
 
 _SIDE_LIMIT = 50  # the paper shrinks images until their sides are shorter than this
-_START_SIZE = 10
 _SMOOTHING = 0.01  # ε, for images whose largest value is 1 and flow in pixels
 
 
@@ -82,7 +81,6 @@ class SolveOF:
             parameter=GCV(),
             basis_size=None,
             iterations=self.iterations,
-            start_size=_START_SIZE,
             preconditioned=False,
         )
         for _ in range(self.iterations):

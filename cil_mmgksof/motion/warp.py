@@ -1,5 +1,6 @@
 """Warping a stack of images along a flow, with the exact adjoint."""
 
+from collections.abc import Callable
 from math import prod
 
 import numpy as np
@@ -63,7 +64,7 @@ class Warp(Stencil):
         """Add ``factor MᵀWy`` to `gradient` and ``|factor| diag(MᵀWM)`` to `diagonal`."""
         self._run(_scatter, np.float32(factor), y, weights, gradient, diagonal)
 
-    def _run(self, task: object, factor: np.float32, *stacks: Floats) -> None:
+    def _run(self, task: Callable[..., None], factor: np.float32, *stacks: Floats) -> None:
         taps = self._strides, self._corners, self._fractions
         shaped = (stack.reshape(self._corners.shape) for stack in stacks)
         spread(task, len(self._corners), *taps, factor, *shaped, work=8 * self.shape[0])

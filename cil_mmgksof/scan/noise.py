@@ -1,10 +1,43 @@
-"""The noise level of a sinogram, read from the sinogram itself."""
+"""The size of the noise in a sinogram, from its fourth differences along the detector.
+
+Projections are mostly smooth, so these differences cancel the signal and leave the noise. They also
+keep the detail that is finer than a pixel, which an image cannot explain any better than noise.
+"""
 
 import numpy as np
 
-from cil_mmgksof.krylov.linear import Floats
+from cil_mmgksof.krylov.linear import Doubles, Floats
+
+_TAPS = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)  # white noise keeps its variance
+_MEDIAN_OF_NORMAL = 0.6745
 
 
-def estimate_noise(rows, weights) -> float:
-    """Return the noise's standard deviation."""
-    return float(np.median(abs(np.diff(rows, 4)))) / 0.6745 / 70**0.5
+def estimate_noise(sinogram: Floats, weights: Floats) -> float:
+    """Return the standard deviation of the noise at weight 1; both arrays are (views, bins).
+
+    The median ignores edges. Air that was masked or clipped to zero tells nothing, and is left out.
+    """
+    sizes = abs(_differences(sinogram, weights))
+    sizes = sizes[sizes > 0]
+    return float(np.median(sizes)) / _MEDIAN_OF_NORMAL if sizes.size else 0.0
+
+
+def roughness(residual: Floats, weights: Floats) -> float:
+    """Return the size of what a fit leaves unexplained, noise and discretisation error together.
+
+    Unlike the residual's norm it hardly grows with λ, whose bias is smooth along the detector.
+    """
+    differences = _differences(residual, weights)
+    return float(np.sqrt(np.mean(differences**2))) if differences.size else 0.0
+
+
+def _differences(values: Floats, weights: Floats) -> Doubles:
+    """Return the differences that touch no dead pixel, each scaled to the noise at weight 1."""
+    length = max(values.shape[-1] - len(_TAPS) + 1, 0)
+    total, variance = np.zeros((2, len(values), length))
+    with np.errstate(divide="ignore"):
+        for shift, tap in enumerate(_TAPS):
+            total += tap * values[:, shift : shift + length]
+            variance += tap**2 / weights[:, shift : shift + length]
+    alive = np.isfinite(variance)
+    return total[alive] / np.sqrt(variance[alive])
