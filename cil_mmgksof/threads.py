@@ -22,7 +22,7 @@ kernel = numba.njit(
 )
 
 # Waking a thread costs about as much as touching this many array elements.
-_LEAST_WORK_A_THREAD = 100_000
+_LEAST_WORK_A_THREAD = 400_000
 
 _thread_count: ContextVar[int | None] = ContextVar("thread_count", default=None)
 

@@ -56,7 +56,7 @@ def make_solver(
     iterations: int = 0,
 ) -> Solver:
     """Check the arguments of `mmgks`, and return its solver before the first step."""
-    check_parameter(parameter)
+    check_parameter(parameter, basis_size)
     check_number("p", p, above=0, at_most=2)
     check_number("q", q, above=0, at_most=2)
     if smoothing is not None:

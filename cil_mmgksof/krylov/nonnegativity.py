@@ -1,42 +1,58 @@
-"""Non-negativity as a stiff quadratic penalty on the negative unknowns, ``μ‖min(u, 0)‖²``."""
+"""Non-negativity as a stiff quadratic penalty on the negative unknowns, ``μ‖min(u, 0)‖²``.
+
+Its only quadratic majorant would hold every pixel as stiffly as the negative ones. So it is kept as
+it is, piecewise quadratic, and a Newton step is shortened until the objective's model falls.
+"""
 
 import numpy as np
 
 from cil_mmgksof.krylov.linear import Doubles, Floats
 from cil_mmgksof.krylov.projected import Quadratic
-from cil_mmgksof.krylov.vectors import combine, gram, norm
+from cil_mmgksof.krylov.subspace import Subspace
+from cil_mmgksof.krylov.vectors import BLOCK, block_count, gram
+from cil_mmgksof.threads import kernel, spread
 
 _MOST_HALVINGS = 20
 
 
-class NonNegativity:
-    """The penalty within a subspace whose basis lies in the first `unknowns` columns of `rows`.
+def negative_square(rows: Floats, unknowns: slice, step: Doubles | None = None) -> float:
+    """Return ``‖min(u, 0)‖²`` for ``u = rows[0] + step @ rows[1:]``, which is never stored."""
+    factors = np.array([1.0, *(() if step is None else step)], np.float32)
+    sums = np.empty(block_count(unknowns.stop))
+    work = len(factors) * unknowns.stop
+    spread(_negative_square, len(sums), factors, rows, unknowns.stop, sums, work=work)
+    return float(sums.sum())
 
-    Its only quadratic majorant would hold every pixel as stiffly as the negative ones. So it is
-    kept as it is, piecewise quadratic, and a Newton step is shortened until the sum falls.
-    """
 
-    def __init__(self, unknowns: int) -> None:
-        self._scratch = np.empty(unknowns, np.float32)
+def negative_piece(space: Subspace, scratch: Floats) -> Doubles:
+    """Return the basis's Gram matrix over the unknowns that are negative at the iterate."""
+    negative = np.less(space.iterate[space.unknowns], 0, out=scratch)
+    return gram(space.basis, negative, space.unknowns)
 
-    def value(self, iterate: Floats) -> float:
-        """Return ``‖min(u, 0)‖²``."""
-        return norm(np.minimum(iterate, 0, out=self._scratch)) ** 2
 
-    def piece(self, rows: Floats, position: Doubles, iterate: Floats) -> Quadratic:
-        """Return the quadratic that equals ``‖min(u, 0)‖²`` around the iterate at `position`."""
-        negative = np.less(iterate, 0, out=self._scratch)
-        return Quadratic.of_norm(gram(rows, negative, slice(0, iterate.size)), position)
+def descend(step: Doubles, model: Quadratic, stiffness: float, space: Subspace) -> Doubles:
+    """Return `step`, halved until it lowers `model` plus the penalty."""
+    before = model.value + stiffness * negative_square(space.rows, space.unknowns)
+    for _ in range(_MOST_HALVINGS):
+        if model(step) + stiffness * negative_square(space.rows, space.unknowns, step) <= before:
+            return step
+        step = step / 2
+    return np.zeros_like(step)
 
-    def descend(
-        self, model: Quadratic, piece: Quadratic, stiffness: float, rows: Floats, position: Doubles
-    ) -> Doubles:
-        """Return a step that lowers `model` plus the penalty, whose present `piece` is given."""
-        local = model.plus(piece, stiffness)
-        step = local.minimiser()
-        for _ in range(_MOST_HALVINGS):
-            combine((position + step)[None], rows, self._scratch[None])
-            if model(step) + stiffness * self.value(self._scratch) <= local.value:
-                return step
-            step = step / 2
-        return np.zeros_like(step)
+
+@kernel
+def _negative_square(
+    start: int, stop: int, factors: Floats, rows: Floats, unknowns: int, sums: Doubles
+) -> None:
+    trial = np.empty(BLOCK, np.float32)
+    for block in range(start, stop):
+        length = min(BLOCK, unknowns - block * BLOCK)
+        trial[:] = 0
+        for i in range(len(factors)):
+            factor, row = factors[i], rows[i, block * BLOCK :]
+            for j in range(length):
+                trial[j] += factor * row[j]
+        total = 0.0
+        for j in range(length):
+            total += np.float64(min(trial[j], np.float32(0))) ** 2
+        sums[block] = total

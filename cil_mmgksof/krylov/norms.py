@@ -57,7 +57,7 @@ class Norm:
         sums = np.empty(shape[0] * block_count(shape[2]))
         scalars = np.float32(self.q), np.float32(1 / self.smoothing), np.float32(self.peak_weight)
         arrays = values.reshape(shape), local, weights.reshape(shape), sums
-        spread(_majorise, len(sums), *scalars, *arrays, work=2 * values.size)
+        spread(_majorise, len(sums), *scalars, *arrays, work=3 * values.size)
         return self.weight * self.smoothing**self.q * float(sums.sum())
 
 
@@ -96,7 +96,7 @@ def _majorise(
                 power[j] = (square[j] + one) ** (q / np.float32(2) - one)
         if local.size:
             factor = local[run * inner + first :]
-        total = 0.0
+        total = np.float32(0)
         for j in range(length):
             total += factor[j] * (power[j] * square[j] + (power[j] - one))
         sums[item] = total

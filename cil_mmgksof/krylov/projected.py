@@ -47,7 +47,7 @@ def _whitening(matrix: Doubles) -> Doubles:
     diagonal = np.diag(matrix)
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
     values, vectors = np.linalg.eigh(scale[:, None] * matrix * scale)
-    kept = values > _RANK_TOLERANCE * values[-1]
+    kept = values > _RANK_TOLERANCE * values.max(initial=0)
     return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
 
 
@@ -60,6 +60,8 @@ class ProjectedProblem:
     ----------
     measurements : int
         The number of measurements, those of zero weight left out.
+    size : int
+        The number of vectors in the basis.
     previous : float
         The λ of the last iteration. In the first it is the λ that balances the two terms.
     iteration : int
@@ -78,6 +80,7 @@ class ProjectedProblem:
         iteration: int,
     ) -> None:
         self._misfit, self._penalty, self._residual = misfit, penalty, residual
+        self.size = len(misfit.slope)
         self._fixed = misfit.plus(constraint)
         self.measurements, self.previous, self.iteration = measurements, previous, iteration
 

@@ -27,8 +27,13 @@ class ParameterRule(ABC):
         """Return a positive λ for this iteration's projected `problem`."""
 
 
-def check_parameter(parameter: object) -> None:
-    """Require a rule or a positive number."""
+def check_parameter(parameter: object, basis_size: int | None) -> None:
+    """Require a positive number, or a rule that can work with this `basis_size`."""
+    if isinstance(parameter, GCV) and basis_size is not None:
+        raise ValueError(
+            "parameter=GCV() needs a growing basis, basis_size=None: "
+            "in one that restarts, it lets λ fall to nothing"
+        )
     if not isinstance(parameter, ParameterRule):
         check_number("parameter, unless it is a ParameterRule,", parameter, above=0)
 
@@ -78,16 +83,29 @@ class GCV(ParameterRule):
     """Choose λ by generalised cross-validation, which needs no noise level.
 
     It minimises ``‖Hu − b‖² / trace(I − HH†)²`` within the subspace. The trace counts at most as
-    many degrees of freedom as the basis has vectors, so use it with a growing basis.
+    many degrees of freedom as the basis has vectors, so it needs ``basis_size=None``.
+
+    Parameters
+    ----------
+    projected : bool
+        Let ``I`` have the size of the projected problem, one more than the basis, not that of the
+        data. This gives a larger λ, and suits a basis far smaller than the data or errors that are
+        correlated.
     """
+
+    projected: bool = False
 
     def choose(self, problem: ProjectedProblem) -> float:
         """Return the minimiser, searched for within four decades of the last λ."""
         from scipy.optimize import minimize_scalar
 
+        rows = problem.measurements
+        if self.projected:
+            rows = min(rows, problem.size + 1)
+
         def score(decades: float) -> float:
             parameter = problem.previous * 10**decades
-            spare = problem.measurements - problem.degrees_of_freedom(parameter)
+            spare = rows - problem.degrees_of_freedom(parameter)
             return problem.misfit(parameter) / spare**2 if spare > 0 else np.inf
 
         # The score may have several minima, so a coarse search comes first.

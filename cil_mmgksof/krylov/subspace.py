@@ -1,4 +1,4 @@
-"""The search space: an orthonormal basis V, kept together with HV and ΘV."""
+"""The search space: an orthonormal basis V and the iterate in it, each kept with its products."""
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
@@ -6,23 +6,25 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from cil_mmgksof.krylov.linear import Doubles, Floats, LinearMap
-from cil_mmgksof.krylov.vectors import combine, dots, norm
+from cil_mmgksof.krylov.vectors import combine, dots
 from cil_mmgksof.memory import require_memory
 
 # A direction with less than this share outside the subspace holds only float32 rounding.
 _BREAKDOWN = 1e-6
+# Orthogonalising is repeated until a pass keeps this share of the square: then it lost no digits.
+_SAFE_SHARE = 0.5
 
 
 class Subspace:
-    """An orthonormal basis, each vector stored end to end with its products.
+    """An orthonormal basis and an iterate, each vector stored end to end with its products.
 
     A row is ``[v, A₁v, A₂v, ...]`` for the given operators. Any combination of rows is such a row
-    again, so neither forming an iterate nor restarting applies an operator.
+    again, so neither moving the iterate nor restarting applies an operator.
 
     Attributes
     ----------
-    size, capacity : int
-        The number of vectors held, and the room for them.
+    position : float64 array, shape (size,)
+        The iterate's coefficients in the basis.
     unknowns : slice
         Where ``v`` lies in a row.
     parts : list of slice
@@ -33,39 +35,63 @@ class Subspace:
         self._operators = operators
         ends = accumulate([0, operators[0].shape[1], *(each.shape[0] for each in operators)])
         self.unknowns, *self.parts = (slice(first, end) for first, end in pairwise(ends))
-        self.size, self.capacity = 0, capacity
-        self._rows = np.empty((capacity, self.parts[-1].stop), np.float32)
+        self.position = np.zeros(0)
+        self._rows = np.zeros((capacity + 1, self.parts[-1].stop), np.float32)
+
+    @property
+    def size(self) -> int:
+        """The number of vectors in the basis."""
+        return len(self.position)
 
     @property
     def rows(self) -> Floats:
-        """The vectors in use, shape (size, row length)."""
-        return self._rows[: self.size]
+        """The iterate, then the basis: shape (1 + size, row length)."""
+        return self._rows[: 1 + self.size]
+
+    @property
+    def iterate(self) -> Floats:
+        """The iterate's row."""
+        return self._rows[0]
+
+    @property
+    def basis(self) -> Floats:
+        """The basis's rows."""
+        return self.rows[1:]
 
     def expand(self, direction: Floats) -> bool:
         """Add the part of `direction` that is new; return False at breakdown, when none is."""
-        if self.size == self.capacity:
-            self._grow()
-        new = self._rows[self.size, self.unknowns]
+        self._make_room(self.size + 1)
+        enlarged = self._rows[1 : self.size + 2]
+        new, kept = enlarged[-1, self.unknowns], 1.0
         new[:] = direction
-        original = norm(new)
-        for _ in range(2):  # the second pass removes what rounding left of the first
-            *overlaps, square = dots(self._rows[: self.size + 1], new, self.unknowns)
-            if not square > (_BREAKDOWN * original) ** 2:
+        while True:
+            *overlaps, square = dots(enlarged, new, self.unknowns)
+            if not np.isfinite(square):
+                raise ValueError("the operator's adjoint returns NaN or infinite values")
+            if not square or kept < _BREAKDOWN**2:
                 return False
-            factors = np.append(np.negative(overlaps), 1.0) / np.sqrt(square)
-            combine(factors[None], self._rows[: self.size + 1], new[None])
-            original /= np.sqrt(square)
+            share = 1 - np.sum(np.square(overlaps)) / square
+            # Where most of it cancels, only the next pass can tell how much was left.
+            divisor = square * (share if share > _SAFE_SHARE else 1)
+            factors = np.append(np.negative(overlaps), 1.0) / np.sqrt(divisor)
+            combine(factors[None], enlarged, new[None])
+            if share > _SAFE_SHARE:
+                break
+            kept *= dots(new[None], new, self.unknowns)[0]
         for operator, part in zip(self._operators, self.parts, strict=True):
-            operator.forward(new, self._rows[self.size, part])
-        self.size += 1
+            operator.forward(new, enlarged[-1, part])
+        self.position = np.append(self.position, 0.0)
         return True
 
-    def restart(self, kept: Doubles) -> Doubles:
-        """Shrink to the span of the coefficient vectors `kept`; return them in the new basis."""
-        rotation, triangle = np.linalg.qr(kept.T)
-        combine(rotation.T, self.rows, self._rows[: len(triangle)])
-        self.size = len(triangle)
-        return triangle.T
+    def move(self, step: Doubles, *, restart: bool = False) -> None:
+        """Add `step` to the position. A restart keeps only the span of the last two iterates."""
+        position = self.position + step
+        coefficients = position[None]
+        if restart:
+            rotation, triangle = np.linalg.qr(np.column_stack([position, step]))
+            coefficients, position = np.vstack([position, rotation.T]), triangle[:, 0]
+        combine(coefficients, self.basis, self._rows[: len(coefficients)])
+        self.position = position
 
     def refresh(self, operator: LinearMap) -> None:
         """Recompute the products with `operator`, which has changed."""
@@ -73,22 +99,23 @@ class Subspace:
         for row in self.rows:
             operator.forward(row[self.unknowns], row[part])
 
-    def load(self, rows: Floats) -> None:
-        """Replace the basis by stored `rows`."""
-        if rows.shape[1:] != self._rows.shape[1:]:
+    def load(self, rows: Floats, position: Doubles) -> None:
+        """Replace the iterate and the basis by stored `rows`."""
+        if rows.shape != (position.size + 1, self._rows.shape[1]):
             raise ValueError("the stored subspace belongs to a problem of another size")
-        while self.capacity < len(rows):
-            self._grow()
-        self.size = len(rows)
+        self._make_room(position.size)
+        self.position = np.array(position, np.float64)
         self.rows[:] = rows
 
-    def _grow(self) -> None:
-        capacity = self.capacity + max(self.capacity // 2, 1)
+    def _make_room(self, size: int) -> None:
+        if size < len(self._rows):
+            return
+        shape = (size + size // 2 + 1, self._rows.shape[1])
         require_memory(
-            4 * capacity * self._rows.shape[1],
-            purpose=f"growing the basis to {capacity} vectors",
+            4 * shape[0] * shape[1],
+            purpose=f"growing the basis beyond {size} vectors",
             remedy="let it restart (basis_size=3), or stop here",
         )
-        rows = np.empty((capacity, self._rows.shape[1]), np.float32)
-        rows[: self.size] = self.rows
-        self._rows, self.capacity = rows, capacity
+        rows = np.zeros(shape, np.float32)
+        rows[: len(self.rows)] = self.rows
+        self._rows = rows

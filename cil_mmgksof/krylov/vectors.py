@@ -4,6 +4,8 @@ The vectors are the rows of one array, and `part` selects a run of its columns. 
 blocks of a fixed size, so they are the same for any number of threads.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cil_mmgksof.krylov.linear import Doubles, Floats
@@ -33,6 +35,7 @@ def norm(vector: Floats) -> float:
 
 def gram(rows: Floats, weights: Floats, part: slice) -> Doubles:
     """Return ``(rows[:, part] * weights) @ rows[:, part].T``."""
+    task: Callable[..., None]
     count, blocks = len(rows), block_count(weights.size)
     if count <= _MOST_ROWS_WITHOUT_BLAS:
         task, sums = _gram, np.empty((blocks, count, count))

@@ -1,5 +1,7 @@
 """The default regulariser: total variation in space and along the flow, with local weights."""
 
+from math import prod, sqrt
+
 import numpy as np
 
 from cil_mmgksof.krylov.differences import SpatialGradient
@@ -15,6 +17,7 @@ from cil_mmgksof.motion.warp import Warp, carry
 
 # Weights are against the spatial term, contrasts are shares of the image scale, radii are pixels.
 MOTION_WEIGHT = 1.8
+FEW_RAYS = 4.0  # rays a pixel's width of image, below which the motion weight grows in proportion
 STILL_WEIGHT = 18.0
 STILL_CONTRAST = 0.004  # a change a frame that halves the still weight
 EDGE_CONTRAST = 0.2  # a slope that halves the spatial weight
@@ -33,14 +36,16 @@ class AdaptiveRegulariser(Regulariser):
     finds none to follow.
     """
 
-    def __init__(self, shape: tuple[int, ...], settings: Settings) -> None:
+    def __init__(self, shape: tuple[int, ...], settings: Settings, measurements: int) -> None:
         super().__init__(shape, settings)
         self._spatial = Norm(operator=SpatialGradient(shape[0], shape[1:]), q=settings.q)
         self.terms, self.moving = [self._spatial], []
         if shape[0] == 1:
             return
         self._motion = MotionTerm(shape)
-        weight = settings.motion_weight or MOTION_WEIGHT
+        # A frame seen from one or two views must take most of its image from its neighbours.
+        rays = measurements * sqrt(prod(shape[-2:])) / prod(shape)
+        weight = settings.motion_weight or MOTION_WEIGHT * FEW_RAYS / min(max(rays, 1), FEW_RAYS)
         self.terms.append(Norm(operator=self._motion, q=settings.q, weight=weight))
         if settings.motion:
             self.moving = self.terms[1:]
@@ -81,14 +86,14 @@ class AdaptiveRegulariser(Regulariser):
         space = self._shape[1:]
         slope = abs(solver.product(self._spatial)).reshape(-1, *space)
         slope = blur(slope / np.float32(scale * EDGE_CONTRAST), (_EDGE_RADIUS,) * len(space))
-        self._spatial.local = (1 + slope.reshape(-1)) ** np.float32(-progress)
+        self._spatial.local = (1 + slope.reshape(-1)) ** -np.float32(progress)
         if self.chain:
             change = abs(solver.product(self.chain)).reshape(-1, *space)
             change = blur(
                 change / np.float32(scale * STILL_CONTRAST), (_STILL_RADIUS,) * len(space)
             )
             change = blur(change.reshape(len(change), -1), (_STILL_FRAMES, 0))
-            self.chain.local = 1 / (1 + change.reshape(-1) ** 2)
+            self.chain.local = np.reciprocal(1 + np.square(change.reshape(-1)))
 
     def _build_warps(self) -> None:
         flow = self._flows["midway_flow"]

@@ -1,7 +1,7 @@
 """Everything that can be chosen about a reconstruction, in one immutable object."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -86,7 +86,7 @@ class Settings:
     basis_size: int | None = 3
     max_iterations: int = 800
     tolerance: float = 2e-4
-    flow_estimator: Callable[[Floats], ArrayLike] = PyramidFlow()
+    flow_estimator: Callable[[Floats], ArrayLike] = field(default_factory=PyramidFlow)
     flow_interval: int = 20
     interpolation: str = "linear"
     reverse_flow: str = "derived"
@@ -111,9 +111,12 @@ class Settings:
         if self.tolerance != 0:
             check_number("tolerance, unless it is 0,", self.tolerance, above=0)
         if self.parameter is not None:
-            check_parameter(self.parameter)
-        if not callable(self.flow_estimator):
-            raise ValueError(f"flow_estimator must be callable, not {self.flow_estimator!r}")
+            check_parameter(self.parameter, self.basis_size)
+        if not callable(self.flow_estimator) or isinstance(self.flow_estimator, type):
+            raise ValueError(
+                "flow_estimator must be a function of the images, or an instance such as "
+                f"SolveOF(), not {self.flow_estimator!r}"
+            )
 
     @classmethod
     def paper(cls, **changes: Any) -> "Settings":
@@ -130,12 +133,12 @@ class Settings:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the settings in types that JSON holds. A user's own code is kept by name only."""
-        return {field.name: _stored(getattr(self, field.name)) for field in fields(self)}
+        return {each.name: _stored(getattr(self, each.name)) for each in fields(self)}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Settings":
         """Undo `to_dict`. A user's own rule or estimator comes back as a name that cannot run."""
-        if unknown := set(stored) - {field.name for field in fields(cls)}:
+        if unknown := set(stored) - {each.name for each in fields(cls)}:
             raise ValueError(f"unknown settings: {', '.join(sorted(unknown))}")
         return cls(**{name: _restored(value) for name, value in stored.items()})
 
@@ -149,7 +152,8 @@ class _UsersOwn(ParameterRule):
     def __call__(self, *_: object) -> Any:
         raise ValueError(f"these settings were stored without the code of {self.name}: pass it in")
 
-    choose = __call__
+    def choose(self, problem: object) -> float:
+        return self()
 
 
 def _stored(value: Any) -> Any:

@@ -1,5 +1,6 @@
 """MMGKS-OF: iterations on the images, with updates of the flow and the weights between them."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -45,9 +46,18 @@ class Reconstructor:
         self._shape = shape = tuple(image_shape)
         with own_the_cores(settings.threads):
             self._measured = measured = gather(operator, data, weights, shape)
+            if settings.nonnegative and measured.data.sum() < -0.5 * abs(measured.data).sum():
+                warnings.warn(
+                    "the data are mostly negative, but the images are kept non-negative: "
+                    "check the sign of the logarithm, or set nonnegative=False",
+                    stacklevel=2,
+                )
             self._noise_norm = settings.noise_norm or measured.noise * measured.count**0.5
-            kind = AdaptiveRegulariser if settings.regulariser == "adaptive" else PaperRegulariser
-            self._regulariser = kind(shape, settings)
+            self._regulariser = (
+                AdaptiveRegulariser(shape, settings, measured.data.size)
+                if settings.regulariser == "adaptive"
+                else PaperRegulariser(shape, settings)
+            )
             self._given_flow = None if flow is None else self._accept(flow)
             self._rule = fixed_rule(settings, self._noise_norm)
             self._history = History(STAGE_LENGTH)

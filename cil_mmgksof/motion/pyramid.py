@@ -19,10 +19,10 @@ from cil_mmgksof.motion.warp import carry, warp
 # Images are divided by their typical peak, and flow is in pixels of the level at hand.
 SMOOTHNESS = 0.02  # the paper's γ
 RIGIDITY = 45.0  # smoothness is 1 + this × the image's slope: objects hold together, air does not
-TIME_SMOOTHNESS = 1.0  # against smoothness in space
+TIME_SMOOTHNESS = 1.2  # against smoothness in space
 _RIGID_RADIUS = 1.5
 _BRIGHTNESS_SMOOTHING = 0.08
-_FLOW_SMOOTHING = 0.05
+_SPACE_SMOOTHING, _TIME_SMOOTHING = 0.03, 0.005
 _COARSEST_SIDE = 8
 _ITERATIONS = 15
 
@@ -75,17 +75,18 @@ def _levels(space: tuple[int, ...]) -> list[tuple[int, ...]]:
 def _refine(images: Floats, flow: Floats) -> Floats:
     """Return a better flow, from one linearisation about `flow`."""
     pairs, axes, *space = flow.shape
-    earlier, later = warp(images[:-1], -flow / 2), warp(images[1:], flow / 2)
+    half = flow / np.float32(2)
+    earlier, later = warp(images[:-1], -half), warp(images[1:], half)
     slopes = _central_differences((earlier + later) / 2)
     in_space = Norm(
         operator=SpatialGradient(pairs * axes, tuple(space)),
-        smoothing=_FLOW_SMOOTHING,
+        smoothing=_SPACE_SMOOTHING,
         groups=(pairs, axes * axes, prod(space)),
         local=1 + RIGIDITY * blur(np.linalg.norm(slopes, axis=1), (_RIGID_RADIUS,) * axes),
     )
     in_time = Norm(
         operator=MotionTerm(flow.shape),
-        smoothing=_FLOW_SMOOTHING,
+        smoothing=_TIME_SMOOTHING,
         weight=TIME_SMOOTHNESS,
         groups=(pairs - 1, axes, prod(space)),
     )

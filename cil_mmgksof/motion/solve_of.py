@@ -14,9 +14,9 @@ from cil_mmgksof.krylov.rules import GCV
 from cil_mmgksof.krylov.solver import Solver
 from cil_mmgksof.motion.constancy import BrightnessConstancy
 from cil_mmgksof.motion.resample import resize, resize_flow
-from cil_mmgksof.threads import spread
+from cil_mmgksof.threads import own_the_cores, spread
 
-_SIDE_LIMIT = 50  # the paper shrinks images until their sides are shorter than this
+_SIDE_LIMIT = 50  # the paper shrinks images to sides of about this length
 _SMOOTHING = 0.01  # ε, for images whose largest value is 1 and flow in pixels
 
 
@@ -36,7 +36,7 @@ class SolveOF:
         needs a larger one.
     shrink : int, optional
         The factor 1/α by which images are shrunk first. By default it is the least power of two
-        that leaves every side shorter than 50 pixels.
+        that leaves every side at 50 pixels or fewer.
     iterations : int
         MMGKS iterations for each pair.
     """
@@ -59,7 +59,7 @@ class SolveOF:
         """Return the flow from each frame of `images` to the next."""
         frames = as_sequence("images", images)
         space = frames.shape[1:]
-        shrink = self.shrink or 2 ** (max(space) // _SIDE_LIMIT).bit_length()
+        shrink = self.shrink or 2 ** ((max(space) - 1) // _SIDE_LIMIT).bit_length()
         small = resize(frames, tuple(-(-side // shrink) for side in space))
         small = small / (np.max(abs(small)) or 1)
         flow = np.empty((len(small) - 1, len(space), *small.shape[1:]), np.float32)
@@ -68,7 +68,8 @@ class SolveOF:
             for pair in range(start, stop):
                 flow[pair] = self._solve_pair(small[pair], small[pair + 1])
 
-        spread(solve_pairs, len(flow), work=flow.size * self.iterations)
+        with own_the_cores(None):
+            spread(solve_pairs, len(flow), work=flow.size * self.iterations**2)
         return resize_flow(flow, space)
 
     def _solve_pair(self, earlier: Floats, later: Floats) -> Floats:
@@ -78,7 +79,7 @@ class SolveOF:
             misfit=Norm(operator=BrightnessConstancy(slopes[None]), q=self.p, smoothing=_SMOOTHING),
             data=-change.reshape(-1),
             penalties=[Norm(operator=smoothness, q=self.q, smoothing=_SMOOTHING)],
-            parameter=GCV(),
+            parameter=GCV(projected=True),
             basis_size=None,
             iterations=self.iterations,
             preconditioned=False,
@@ -89,15 +90,12 @@ class SolveOF:
 
 
 def window_gradients(earlier: Floats, later: Floats, radius: int) -> tuple[Floats, Floats]:
-    """Return the derivatives in space and in time, averaged over a window mirrored at the edges.
-
-    Both are centred half-way between the two frames.
-    """
-    width, middle = 2 * radius + 1, (earlier + later) / 2
+    """Return the derivatives in space and in time, averaged over a window mirrored at the edges."""
+    width = 2 * radius + 1
     across = np.zeros(width)
     across[[0, -1]] = -0.5 / radius, 0.5 / radius
     slopes = []
-    for axis in range(middle.ndim):
-        window = [1 if other == axis else width for other in range(middle.ndim)]
-        slopes.append(correlate1d(uniform_filter(middle, window), across, axis))
+    for axis in range(earlier.ndim):
+        window = [1 if other == axis else width for other in range(earlier.ndim)]
+        slopes.append(correlate1d(uniform_filter(earlier, window), across, axis))
     return np.array(slopes), uniform_filter(later - earlier, width)

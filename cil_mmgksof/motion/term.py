@@ -5,6 +5,7 @@ from math import prod
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.krylov.stencil import Stencil
 from cil_mmgksof.motion.warp import NoWarp, Warp
+from cil_mmgksof.threads import spread
 
 
 class MotionTerm(Stencil):
@@ -22,21 +23,35 @@ class MotionTerm(Stencil):
     def __init__(
         self, shape: tuple[int, ...], *, earlier: Warp | None = None, later: Warp | None = None
     ) -> None:
-        self._pixels = prod(shape[1:])
-        self.shape = (prod(shape) - self._pixels, prod(shape))
+        self._pairs, self._pixels = shape[0] - 1, prod(shape[1:])
+        self.shape = (self._pairs * self._pixels, prod(shape))
         self.earlier: Warp | NoWarp = earlier or NoWarp()
         self.later: Warp | NoWarp = later or NoWarp()
 
     def forward(self, x: Floats, out: Floats) -> None:
         """Overwrite `out` with the differences along the flow."""
-        out[:] = 0
-        self.earlier.add(x[: self.shape[0]], 1.0, out)
-        self.later.add(x[self._pixels :], -1.0, out)
+        frames, differences = self._by_frame(x, out)
+
+        def compare(start: int, stop: int) -> None:
+            differences[start:stop] = 0
+            self.earlier.gather(start, stop, 1.0, frames[:-1], differences)
+            self.later.gather(start, stop, -1.0, frames[1:], differences)
+
+        spread(compare, self._pairs, work=6 * out.size)
 
     def accumulate(
         self, y: Floats, weights: Floats, factor: float, gradient: Floats, diagonal: Floats
     ) -> None:
         """Add ``factor M̄ᵀWy`` to `gradient` and ``factor diag(M̄ᵀWM̄)`` to `diagonal`."""
-        first, last = slice(self.shape[0]), slice(self._pixels, None)
-        self.earlier.accumulate(y, weights, factor, gradient[first], diagonal[first])
-        self.later.accumulate(y, weights, -factor, gradient[last], diagonal[last])
+        *terms, slope, curvature = self._by_frame(y, weights, gradient, diagonal)
+
+        # Threads share out the frames, not the pairs, so that no two write to one frame.
+        def pull(start: int, stop: int) -> None:
+            ahead, behind = (start, min(stop, self._pairs)), (max(start - 1, 0), stop - 1)
+            self.earlier.scatter(*ahead, factor, *terms, slope[:-1], curvature[:-1])
+            self.later.scatter(*behind, -factor, *terms, slope[1:], curvature[1:])
+
+        spread(pull, self._pairs + 1, work=12 * y.size)
+
+    def _by_frame(self, *vectors: Floats) -> list[Floats]:
+        return [vector.reshape(-1, self._pixels) for vector in vectors]

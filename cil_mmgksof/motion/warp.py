@@ -47,27 +47,32 @@ class Warp(Stencil):
         pixels = np.indices(space, np.float32).reshape(axes, -1)
         grid = np.array(space), np.array(self._strides), pixels
         taps = flow.reshape(images, axes, -1), self._corners, self._fractions
-        spread(_locate, images, *grid, *taps, work=flow.size)
+        spread(_locate, images, *grid, *taps, work=8 * flow.size)
 
     def forward(self, x: Floats, out: Floats) -> None:
         """Overwrite `out` with the warped images."""
         out[:] = 0
-        self.add(x, 1.0, out)
-
-    def add(self, x: Floats, factor: float, out: Floats) -> None:
-        """Add `factor` times the warped images to `out`."""
-        self._run(_gather, np.float32(factor), x, out)
+        self._on_all(self.gather, 1.0, x, out)
 
     def accumulate(
         self, y: Floats, weights: Floats, factor: float, gradient: Floats, diagonal: Floats
     ) -> None:
         """Add ``factor MᵀWy`` to `gradient` and ``|factor| diag(MᵀWM)`` to `diagonal`."""
-        self._run(_scatter, np.float32(factor), y, weights, gradient, diagonal)
+        self._on_all(self.scatter, factor, y, weights, gradient, diagonal)
 
-    def _run(self, task: Callable[..., None], factor: np.float32, *stacks: Floats) -> None:
+    def gather(self, start: int, stop: int, factor: float, x: Floats, out: Floats) -> None:
+        """Add `factor` times some of the warped images to `out`; both are (images, pixels)."""
         taps = self._strides, self._corners, self._fractions
-        shaped = (stack.reshape(self._corners.shape) for stack in stacks)
-        spread(task, len(self._corners), *taps, factor, *shaped, work=8 * self.shape[0])
+        _gather(start, stop, *taps, np.float32(factor), x, out)
+
+    def scatter(self, start: int, stop: int, factor: float, *stacks: Floats) -> None:
+        """Do `accumulate` for some of the images; its arrays are (images, pixels)."""
+        taps = self._strides, self._corners, self._fractions
+        _scatter(start, stop, *taps, np.float32(factor), *stacks)
+
+    def _on_all(self, task: Callable[..., None], factor: float, *vectors: Floats) -> None:
+        stacks = (vector.reshape(self._corners.shape) for vector in vectors)
+        spread(task, len(self._corners), factor, *stacks, work=8 * self.shape[0])
 
 
 @kernel
@@ -141,37 +146,40 @@ def _scatter(
     gradient: Floats,
     diagonal: Floats,
 ) -> None:
+    # Side by side, the two sums share cache lines and vector stores.
+    sums = np.empty((corners.shape[1], 2), np.float32)
     for image in range(start, stop):
-        slope, curvature, within = gradient[image], diagonal[image], fractions[image]
-        for j in range(slope.size):
+        sums[:] = 0
+        within = fractions[image]
+        for j in range(len(sums)):
             weight = factor * weights[image, j]
             pull, first = weight * values[image, j], corners[image, j]
             for corner in range(1 << len(strides)):
                 offset, share = _tap(strides, within, j, corner)
-                slope[first + offset] += share * pull
-                curvature[first + offset] += share * share * abs(weight)
+                sums[first + offset, 0] += share * pull
+                sums[first + offset, 1] += share * share * abs(weight)
+        for j in range(len(sums)):
+            gradient[image, j] += sums[j, 0]
+            diagonal[image, j] += sums[j, 1]
 
 
 class NoWarp:
     """Stands where a `Warp` by zero flow would, and skips the interpolation."""
 
-    def add(self, x: Floats, factor: float, out: Floats) -> None:
-        """Add ``factor x`` to `out`."""
-        spread(_add, x.size, np.float32(factor), x, out, work=x.size)
+    def gather(self, start: int, stop: int, factor: float, x: Floats, out: Floats) -> None:
+        """Add `factor` times some of the images to `out`."""
+        _add(start, stop, np.float32(factor), x, out)
 
-    def accumulate(
-        self, y: Floats, weights: Floats, factor: float, gradient: Floats, diagonal: Floats
-    ) -> None:
-        """Add ``factor Wy`` to `gradient` and ``|factor| diag(W)`` to `diagonal`."""
-        arguments = np.float32(factor), y, weights, gradient, diagonal
-        spread(_add_weighted, y.size, *arguments, work=2 * y.size)
+    def scatter(self, start: int, stop: int, factor: float, *stacks: Floats) -> None:
+        """Do as `Warp.scatter` does."""
+        _add_weighted(start, stop, np.float32(factor), *stacks)
 
 
 @kernel
-def _add(start: int, stop: int, factor: np.float32, x: Floats, out: Floats) -> None:
-    source, target = x[start:stop], out[start:stop]
-    for j in range(target.size):
-        target[j] += factor * source[j]
+def _add(start: int, stop: int, factor: np.float32, images: Floats, out: Floats) -> None:
+    for image in range(start, stop):
+        for j in range(out.shape[1]):
+            out[image, j] += factor * images[image, j]
 
 
 @kernel
@@ -184,11 +192,10 @@ def _add_weighted(
     gradient: Floats,
     diagonal: Floats,
 ) -> None:
-    value, weight = values[start:stop], weights[start:stop]
-    slope, curvature = gradient[start:stop], diagonal[start:stop]
-    for j in range(slope.size):
-        slope[j] += factor * weight[j] * value[j]
-        curvature[j] += abs(factor) * weight[j]
+    for image in range(start, stop):
+        for j in range(values.shape[1]):
+            gradient[image, j] += factor * weights[image, j] * values[image, j]
+            diagonal[image, j] += abs(factor) * weights[image, j]
 
 
 def warp(images: Floats, flow: Floats) -> Floats:

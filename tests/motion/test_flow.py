@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+
+from cil_mmgksof import PyramidFlow, SolveOF
+from cil_mmgksof.motion.solve_of import window_gradients
+
+
+def drifting(velocity, space, frames=3, width=4.0):
+    """Gaussian blobs, sampled exactly at each frame's sub-pixel position."""
+    centres = np.random.default_rng(0).uniform(0.3, 0.7, (5, len(space))) * space
+    places = np.moveaxis(np.indices(space), 0, -1)[..., None, :]
+    times = np.arange(frames) - (frames - 1) / 2
+    squares = [np.sum((places - centres - t * np.array(velocity)) ** 2, -1) for t in times]
+    return np.exp(-np.array(squares) / (2 * width**2)).sum(-1)
+
+
+def miss(flow, velocity, images):
+    """The mean end-point error on the object, in pixels."""
+    errors = np.linalg.norm(np.moveaxis(flow, 1, -1) - velocity, axis=-1)
+    return errors[images[:-1] > 0.3].mean()
+
+
+@pytest.mark.parametrize("p", [1, 2])
+@pytest.mark.parametrize("q", [1, 2])
+def test_solve_of_recovers_sub_pixel_flow(p, q):
+    images = drifting((0.3, -0.45), (32, 36), frames=2)
+    assert miss(SolveOF(p=p, q=q, iterations=60)(images), (0.3, -0.45), images) < 0.08
+
+
+def test_solve_of_on_shrunken_images_answers_in_full_size_pixels():
+    images = drifting((1.2, 0.5), (64, 72), width=8)
+    assert miss(SolveOF(iterations=60)(images), (1.2, 0.5), images) < 0.2
+
+
+def test_window_gradients_are_appendix_cs():
+    earlier, later = np.random.default_rng(0).random((2, 9, 9))
+    slopes, change = window_gradients(earlier, later, 2)
+    assert change[4, 3] == pytest.approx((later - earlier)[2:7, 1:6].mean())
+    assert slopes[0, 4, 3] == pytest.approx((earlier[6, 1:6] - earlier[2, 1:6]).mean() / 4)
+    assert slopes[1, 4, 3] == pytest.approx((earlier[2:7, 5] - earlier[2:7, 1]).mean() / 4)
+
+
+@pytest.mark.parametrize(
+    ("velocity", "space", "limit"),
+    [
+        ((0.3, -0.45), (48, 56), 0.05),
+        ((6, -4), (80, 72), 0.2),
+        ((0.7, 0, -1.5), (28, 24, 32), 0.15),
+        ((0, 0.5, 1), (1, 40, 40), 0.1),
+    ],
+)
+def test_pyramid_flow_recovers_known_flow(velocity, space, limit):
+    images = drifting(velocity, space)
+    assert miss(PyramidFlow()(images), velocity, images) < limit
+
+
+@pytest.mark.parametrize("estimator", [PyramidFlow(), SolveOF()])
+def test_no_motion_gives_no_flow_and_scale_does_not_matter(estimator):
+    assert not estimator(drifting((0, 0), (20, 20))).any()
+    assert not estimator(np.zeros((2, 3, 3), np.uint8)).any()
+    images = drifting((0.5, 0.2), (24, 24))
+    np.testing.assert_allclose(estimator(images * 2.0**-30), estimator(images), atol=1e-5)
+
+
+@pytest.mark.parametrize("estimator", [PyramidFlow(), SolveOF()])
+def test_one_image_is_refused(estimator):
+    with pytest.raises(ValueError, match="frames ≥ 2"):
+        estimator(np.ones((1, 8, 8)))

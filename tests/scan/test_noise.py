@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+
+from cil_mmgksof.scan.noise import estimate_noise, roughness
+
+RNG = np.random.default_rng(0)
+DISC = np.tile(50 * np.sqrt(np.maximum(1 - np.linspace(-1.5, 1.5, 400) ** 2, 0)), (60, 1))
+NOISE, ONES = 0.2 * RNG.standard_normal(DISC.shape), np.ones_like(DISC)
+
+
+def test_noise_is_found_under_a_signal_with_edges():
+    assert estimate_noise(DISC + NOISE, ONES) == pytest.approx(0.2, rel=0.06)
+
+
+def test_masked_air_does_not_hide_the_noise():
+    sinogram = np.pad((DISC + NOISE) * (DISC > 0), ((0, 0), (300, 300)))
+    assert estimate_noise(sinogram, np.ones_like(sinogram)) == pytest.approx(0.2, rel=0.1)
+
+
+@pytest.mark.parametrize("measure", [estimate_noise, roughness])
+def test_weights_whiten_and_dead_pixels_are_ignored(measure):
+    weights = RNG.uniform(0.1, 3, DISC.shape)
+    values = NOISE / np.sqrt(weights)
+    values[:, ::17], weights[:, ::17] = 1e6, 0
+    assert measure(values, weights) == pytest.approx(0.2, rel=0.03)
+    assert measure(values[:, :4], weights[:, :4]) == 0
+
+
+def test_roughness_ignores_a_smooth_bias():
+    assert roughness(NOISE + 5 * np.sin(np.arange(400) / 20), ONES) == pytest.approx(0.2, rel=0.03)
