@@ -1,0 +1,9 @@
+"""The paper's Test 5: one view a frame, at a random angle."""
+
+import experiments
+from options import parse
+
+options = parse(__doc__, size=50, data="data_30Time_1RandEach.mat")
+
+experiment = experiments.pinball(options.size, options.data)
+experiments.run(experiment, iterations=options.iterations, figure=options.output / "pinball.png")
