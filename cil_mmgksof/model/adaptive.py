@@ -17,12 +17,12 @@ from cil_mmgksof.motion.warp import Warp, carry
 
 # Weights are against the spatial term, contrasts are shares of the image scale, radii are pixels.
 MOTION_WEIGHT = 1.8
-FEW_RAYS = 4.0  # rays a pixel's width of image, below which the motion weight grows in proportion
+FEW_RAYS = 4.0  # a frame's measurements over the image's side, below which they count as scarce
 STILL_WEIGHT = 18.0
-STILL_CONTRAST = 0.004  # a change a frame that halves the still weight
+STILL_CONTRAST = 0.005  # a change a frame that halves the still weight
 EDGE_CONTRAST = 0.2  # a slope that halves the spatial weight
 ITERATIONS_AT_REST = 40  # all is taken to stand still until the data have shown what does not
-_STILL_RADIUS, _STILL_FRAMES = 2.0, 1.0
+_STILL_RADIUS, _STILL_FRAMES = 2.0, 2.0
 _EDGE_RADIUS = 1.5
 _ITERATIONS_WITH_PYRAMID = 100  # after these the last flow is a good enough start
 
@@ -43,9 +43,11 @@ class AdaptiveRegulariser(Regulariser):
         if shape[0] == 1:
             return
         self._motion = MotionTerm(shape)
-        # A frame seen from one or two views must take most of its image from its neighbours.
+        # A frame seen from one or two views must take most of its image from its neighbours, and
+        # says less about the flow. `rays` is about the number of views.
         rays = measurements * sqrt(prod(shape[-2:])) / prod(shape)
-        weight = settings.motion_weight or MOTION_WEIGHT * FEW_RAYS / min(max(rays, 1), FEW_RAYS)
+        self._scarcity = FEW_RAYS / min(max(rays, 1), FEW_RAYS)
+        weight = settings.motion_weight or MOTION_WEIGHT * self._scarcity
         self.terms.append(Norm(operator=self._motion, q=settings.q, weight=weight))
         if settings.motion:
             self.moving = self.terms[1:]
@@ -72,7 +74,7 @@ class AdaptiveRegulariser(Regulariser):
             self.follow(self._estimate(images))
             return
         start = self._flows.get("midway_flow") if iteration > _ITERATIONS_WITH_PYRAMID else None
-        self._flows = {"midway_flow": midway_flow(images, start)}
+        self._flows = {"midway_flow": midway_flow(images, start, self._scarcity)}
         self._build_warps()
 
     def adapt(self, solver: Solver, scale: float, progress: float) -> None:

@@ -36,7 +36,7 @@ def matched_parameter(
     def pull(residual: np.ndarray) -> np.ndarray:
         return p / 2 * residual * (residual**2 + smoothing**2) ** (p / 2 - 1)
 
-    noise = measured.noise * (_LEAST_OF_NOISE if solver.iteration else 1)
+    noise = _LEAST_OF_NOISE * measured.noise
     if settings.noise_norm:
         noise = settings.noise_norm / measured.count**0.5
     levels = [float(pull(np.array(noise)))]

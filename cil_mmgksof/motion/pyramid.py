@@ -17,7 +17,7 @@ from cil_mmgksof.motion.term import MotionTerm
 from cil_mmgksof.motion.warp import carry, warp
 
 # Images are divided by their typical peak, and flow is in pixels of the level at hand.
-SMOOTHNESS = 0.02  # the paper's γ
+SMOOTHNESS = 0.008  # the paper's γ
 RIGIDITY = 45.0  # smoothness is 1 + this × the image's slope: objects hold together, air does not
 TIME_SMOOTHNESS = 1.2  # against smoothness in space
 _RIGID_RADIUS = 1.5
@@ -46,10 +46,10 @@ class PyramidFlow:
         return carry(midway_flow(as_sequence("images", images)), -0.5)
 
 
-def midway_flow(images: Floats, start: Floats | None = None) -> Floats:
+def midway_flow(images: Floats, start: Floats | None = None, caution: float = 1.0) -> Floats:
     """Return the flow as seen half-way between frames: ``uₜ(x − s/2) = uₜ₊₁(x + s/2)``.
 
-    A flow to `start` from is refined on the finest level only.
+    A flow to `start` from is refined on the finest level only. `caution` multiplies γ.
     """
     space = images.shape[1:]
     levels = _levels(space)
@@ -59,7 +59,9 @@ def midway_flow(images: Floats, start: Floats | None = None) -> Floats:
         flow, levels = start, levels[-1:]
     scale = np.float32(typical_peak(images) or 1)
     for level in levels:
-        flow = _refine(resize(images, level) / scale, resize_flow(flow, level))
+        flow = _refine(
+            resize(images, level) / scale, resize_flow(flow, level), caution * SMOOTHNESS
+        )
     return resize_flow(flow, space)
 
 
@@ -72,7 +74,7 @@ def _levels(space: tuple[int, ...]) -> list[tuple[int, ...]]:
     ]
 
 
-def _refine(images: Floats, flow: Floats) -> Floats:
+def _refine(images: Floats, flow: Floats, smoothness: float) -> Floats:
     """Return a better flow, from one linearisation about `flow`."""
     pairs, axes, *space = flow.shape
     half = flow / np.float32(2)
@@ -94,7 +96,7 @@ def _refine(images: Floats, flow: Floats) -> Floats:
         misfit=Norm(operator=BrightnessConstancy(slopes), smoothing=_BRIGHTNESS_SMOOTHING),
         data=(np.sum(slopes * flow, axis=1) - (later - earlier)).reshape(-1),
         penalties=[in_space, in_time] if pairs > 1 else [in_space],
-        parameter=SMOOTHNESS,
+        parameter=smoothness,
         initial=flow.reshape(-1),
         chain=in_time,
     )
