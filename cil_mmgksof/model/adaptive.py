@@ -18,11 +18,11 @@ from cil_mmgksof.motion.warp import Warp, carry
 # Weights are against the spatial term, contrasts are shares of the image scale, radii are pixels.
 MOTION_WEIGHT = 1.8
 FEW_RAYS = 4.0  # a frame's measurements over the image's side, below which they count as scarce
-STILL_WEIGHT = 18.0
-STILL_CONTRAST = 0.005  # a change a frame that halves the still weight
+STILL_WEIGHT = 16.0
+STILL_CONTRAST = 0.004  # a change a frame that halves the still weight
 EDGE_CONTRAST = 0.2  # a slope that halves the spatial weight
 ITERATIONS_AT_REST = 40  # all is taken to stand still until the data have shown what does not
-_STILL_RADIUS, _STILL_FRAMES = 2.0, 2.0
+_STILL_RADIUS, _STILL_FRAMES = 2.0, 1.5
 _EDGE_RADIUS = 1.5
 _ITERATIONS_WITH_PYRAMID = 100  # after these the last flow is a good enough start
 
