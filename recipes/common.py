@@ -9,14 +9,11 @@ from typing import Literal
 
 import numpy as np
 
+from cil_mmgksof import Scan, Settings, reconstruct, write
 from cil_mmgksof.cli.messages import run_plainly
-from cil_mmgksof.io import write
 from cil_mmgksof.io.atomic import check_output
 from cil_mmgksof.metrics import prediction_error
-from cil_mmgksof.model.reconstruct import reconstruct
-from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.plots import plot_frames, save_animation
-from cil_mmgksof.scan.record import Scan
 
 # The views to reconstruct from, and those left out.
 Split = tuple[Scan, Scan | None]
@@ -85,7 +82,7 @@ def best_pdhg(scan: Scan, left_out: Scan | None, iterations: int) -> np.ndarray:
 
     That favours PDHG, since MMGKS-OF never sees them. Without any, the first weights are used.
     """
-    from cil_mmgksof.plugin import from_scan
+    from cil_mmgksof import from_scan
     from cil_mmgksof.plugin.baselines import tv_pdhg
 
     operator, data, _ = from_scan(scan)

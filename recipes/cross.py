@@ -4,8 +4,7 @@ from argparse import Namespace
 
 from common import Split, make_parser, run
 
-from cil_mmgksof.io import download, read
-from cil_mmgksof.scan.framing import thin_views
+from cil_mmgksof import download, read, thin_views
 
 URL = "https://zenodo.org/record/1341457/files/DataDynamic_128x15.mat"
 CREDIT = "Latva-Äijö, Meaney and Siltanen, arXiv 1809.00166"

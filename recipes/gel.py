@@ -4,8 +4,7 @@ from argparse import Namespace
 
 from common import Split, make_parser, run
 
-from cil_mmgksof.io import download, read
-from cil_mmgksof.scan.framing import thin_views
+from cil_mmgksof import download, read, thin_views
 
 URL = "https://zenodo.org/record/3696817/files/GelPhantomData_b4.mat"
 CREDIT = "Heikkilä et al., arXiv 2003.02841"

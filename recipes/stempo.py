@@ -4,8 +4,7 @@ from argparse import Namespace
 
 from common import Split, make_parser, run
 
-from cil_mmgksof.io import download, read
-from cil_mmgksof.scan.framing import cut_frames, thin_views
+from cil_mmgksof import cut_frames, download, read, thin_views
 
 URL = "https://zenodo.org/record/8239013/files/stempo_seq8x45_2d_b8.mat"
 CREDIT = "Heikkilä, arXiv 2209.12471"

@@ -12,8 +12,6 @@ from cil_mmgksof import __version__
 from . import demo, info, reconstruct, show
 from .messages import Parser, run_plainly
 
-__all__ = ["main"]
-
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command on `arguments`, by default those of the process, and return its status."""

@@ -10,8 +10,6 @@ from tqdm import tqdm
 
 from .atomic import PathLike, replacing
 
-__all__ = ["download"]
-
 
 def download(url: str, *, folder: PathLike | None = None, timeout: float = 30.0) -> Path:
     """Return the path of a local copy of `url`, downloading it if there is none.

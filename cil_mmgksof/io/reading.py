@@ -22,8 +22,6 @@ from .matlab import load_variables
 from .matrix import read_matrix
 from .plausibility import check_angle_unit, check_values, magnification
 
-__all__ = ["read"]
-
 _NO_ANGLES = "a bare array has no angles; give an angle file"
 
 

@@ -28,8 +28,6 @@ from .containers import (
     text,
 )
 
-__all__ = ["read_result"]
-
 _VERSION = 1
 _HISTORY = "history_"
 # Where a NeXus file keeps all but the images.

@@ -13,8 +13,6 @@ from .containers import save_npz
 from .layout import scan_arrays
 from .results import WRITERS
 
-__all__ = ["write"]
-
 
 def write(path: PathLike, content: Result | Scan, *, pixel_size: float | None = None) -> None:
     """Store a result or a scan. The file appears whole or not at all.

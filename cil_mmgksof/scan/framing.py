@@ -10,8 +10,6 @@ from scipy import sparse
 
 from .record import Scan
 
-__all__ = ["cut_frames", "thin_views"]
-
 Indices = NDArray[np.intp]
 
 
