@@ -9,11 +9,13 @@ from scipy import sparse
 from scipy.io import loadmat
 
 from .containers import container, load
+from .mat5 import check_structure
 
 
 def load_variables(path: Path) -> dict[str, Any]:
     """Return a file's variables, squeezed: a struct is a dict, and an array of structs a list."""
     if container(path) == "mat5":
+        check_structure(path.read_bytes())
         with path.open("rb") as stream:
             variables = loadmat(stream, simplify_cells=True)
         return {name: value for name, value in variables.items() if not name.startswith("__")}

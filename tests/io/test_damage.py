@@ -1,5 +1,7 @@
 import io
+import struct
 import zipfile
+import zlib
 
 import h5py
 import numpy as np
@@ -86,3 +88,21 @@ def test_nothing_is_unpickled(tmp_path):
     for name in ("a.npy", "a.npz"):
         with pytest.raises(ValueError, match="pickled"):
             read(tmp_path / name, angles=ANGLES)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+@pytest.mark.parametrize(
+    ("offset", "value"),
+    [(48, 0), (48, 14), (48, 200), (16, 5), (16, 0), (17, 8), (28, 0)],
+    ids=["no type", "matrix type", "unknown type", "sparse", "no class", "complex", "no shape"],
+)
+def test_scrambled_mat_headers_do_not_reach_scipy(tmp_path, offset, value, compressed):
+    path = save_mat(tmp_path / "a.mat", {"x": np.ones(3)}, 5)
+    header, variable = path.read_bytes()[:128], bytearray(path.read_bytes()[128:])
+    variable[offset] = value
+    if compressed:
+        packed = zlib.compress(variable)
+        variable = struct.pack("=II", 15, len(packed)) + packed
+    path.write_bytes(header + 2 * variable)
+    with pytest.raises(ValueError, match="damaged"):
+        read(path)

@@ -1,4 +1,3 @@
-import astra
 import h5py
 import numpy as np
 import pytest
@@ -81,6 +80,7 @@ def test_pinball_truth_predicts_its_data_to_the_known_noise(public_data):
 @versions
 @pytest.mark.parametrize("suffix", ["Post", ""])
 def test_heltomo_geometry_is_that_of_its_astra_operator(tmp_path, version, suffix):
+    astra = pytest.importorskip("astra")
     picture = np.zeros((24, 24), np.float32)
     picture[3:9, 5:16] = picture[14:20, 15:18] = 1
     degrees = np.arange(0, 360, 37.0)
