@@ -20,7 +20,8 @@ from scipy.io.matlab import MatReadError
 from cil_mmgksof import __version__
 from cil_mmgksof.memory import require_memory
 
-# What a reader finds: some fields of a Scan, and perhaps "angle_unit", "flat" and "dark".
+# What a reader finds: some fields of a Scan, and perhaps "angle_unit", "flat", "dark" and
+# "rows", the range of the detector's rows in the order of the slices.
 Fields = dict[str, Any]
 Slices = int | range | None
 
@@ -82,7 +83,7 @@ def blaming(path: Path) -> Iterator[None]:
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
     except MemoryError as error:
-        raise MemoryError(f"{path}: {error or 'it claims more than fits in memory'}") from error
+        raise MemoryError(f"{path}: {str(error) or 'it does not fit in memory'}") from error
     except _DAMAGE as error:
         raise ValueError(f"{path}: it is truncated or damaged ({error})") from error
 
@@ -121,7 +122,7 @@ def load_views(
             f"data of shape {array.shape} needs {array.ndim} different axes out of "
             f"{', '.join(order)}; got {', '.join(axes)}"
         )
-    count = array.shape[axes.index("slices")] if "slices" in axes else 1
+    count = count_rows(array, axes)
     part = slice_range(slices, count)
     if top_first:
         part = slice(count - part.stop, count - part.start)
@@ -132,6 +133,11 @@ def load_views(
     if values.shape[1] == 1 and not isinstance(slices, range):
         return values[:, 0]
     return values[:, ::-1] if top_first else values
+
+
+def count_rows(array: Any, axes: Sequence[str]) -> int:
+    """Return the number of detector rows in an array whose axes have these names."""
+    return array.shape[axes.index("slices")] if "slices" in axes else 1
 
 
 def slice_range(slices: Slices, count: int) -> slice:

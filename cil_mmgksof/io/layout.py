@@ -37,7 +37,7 @@ def read_layout(stored: Mapping[str, Any], slices: Slices) -> Fields:
     small = [name for name in _FIELDS if name in stored and name not in ("sinogram", "weights")]
     fields: Fields = {name: load(stored[name]) for name in small}
     if sinogram.ndim == 4:
-        fields |= _read_volume(stored, slices)
+        fields |= _read_volume(stored, slices) | {"rows": range(sinogram.shape[1])}
     else:
         axes = ("frames", "views", "bins")[-sinogram.ndim :]
         fields["sinogram"] = load_views(sinogram, axes, slices)

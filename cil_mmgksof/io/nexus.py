@@ -7,7 +7,7 @@ import numpy as np
 
 from cil_mmgksof.scan.geometry import geometry_fields
 
-from .containers import Fields, Slices, load, load_views, log, text
+from .containers import Fields, Slices, count_rows, load, load_views, log, text
 
 DATA = "entry1/tomo_entry/data/data"
 
@@ -40,7 +40,8 @@ def read_nexus(file: h5py.File, slices: Slices) -> Fields:
             "or save the central slice"
         )
     origin = text(attributes.get("panel_origin", "bottom-left"))
-    sinogram = load_views(data, axes_of(data), slices, top_first="top" in origin)
+    axes, top_first = axes_of(data), "top" in origin
+    sinogram = load_views(data, axes, slices, top_first=top_first)
     if "scale" in attributes:
         sinogram = (sinogram - np.float32(attributes["offset"])) / np.float32(attributes["scale"])
     geometry = geometry_fields(
@@ -51,6 +52,7 @@ def read_nexus(file: h5py.File, slices: Slices) -> Fields:
     )
     return geometry | {
         "sinogram": sinogram,
+        "rows": range(count_rows(data, axes))[:: -1 if top_first else 1],
         "angle_unit": text(angles.attrs.get("angle_unit", "degree")),
         "detector_pitch": attributes["pixel_size_h"],
     }

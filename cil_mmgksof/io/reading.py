@@ -14,7 +14,17 @@ from cil_mmgksof.scan.record import Scan
 from . import exchange, nexus, stack
 from .angles import load_angles
 from .atomic import PathLike
-from .containers import Fields, Slices, blaming, container, load_npz, load_views, log, slice_range
+from .containers import (
+    Fields,
+    Slices,
+    blaming,
+    container,
+    count_rows,
+    load_npz,
+    load_views,
+    log,
+    slice_range,
+)
 from .corrections import mask_dead_pixels, to_attenuation
 from .heltomo import is_heltomo, read_heltomo
 from .layout import read_layout
@@ -162,7 +172,8 @@ def _read_stack(path: Path, angles: Any, axes: Sequence[str] | None, slices: Sli
         axes = guess_axes(array.shape, angles)
     log.info("format: a bare array, with axes %s", ", ".join(axes))
     # A copy, so that the scan does not hold the file open.
-    return {"sinogram": np.array(load_views(array, list(axes), slices))}
+    sinogram = np.array(load_views(array, list(axes), slices))
+    return {"sinogram": sinogram, "rows": range(count_rows(array, axes))}
 
 
 def guess_axes(shape: tuple[int, ...], angles: Any) -> Sequence[str]:
@@ -217,9 +228,10 @@ def _settle_grid(fields: Fields) -> None:
 
 def _settle_counts(fields: Fields, flat: Any, dark: Any, slices: Slices) -> None:
     """Turn counts into line integrals, if the file or the caller has a flat field."""
+    rows = fields.pop("rows", range(1))
     for name, source in (("flat", flat), ("dark", dark)):
         if isinstance(source, str | os.PathLike):
-            fields[name] = _read_field(Path(source), fields["sinogram"], slices)
+            fields[name] = _read_field(Path(source), rows, fields["sinogram"].shape[-1], slices)
         elif source is not None:
             fields[name] = source
     if "flat" in fields:
@@ -228,14 +240,16 @@ def _settle_counts(fields: Fields, flat: Any, dark: Any, slices: Slices) -> None
         raise ValueError("a dark field is of no use without a flat field")
 
 
-def _read_field(path: Path, sinogram: np.ndarray, slices: Slices) -> np.ndarray:
-    """Return the mean of a file's flat or dark images, shaped to broadcast over `sinogram`."""
+def _read_field(path: Path, rows: range, bins: int, slices: Slices) -> np.ndarray:
+    """Return the mean of a file's flat or dark images, as (slices, 1, bins)."""
     with blaming(path):
         images = np.atleast_2d(stack.load_stack(path))
-        if sinogram.ndim == 3 and slices is None:
-            images = images[..., None, :]
-        images = images[..., slice_range(slices, images.shape[-2]), :]
-        field = images.reshape(-1, *images.shape[-2:]).mean(0, np.float32)[:, None]
-        if field.shape != (1, *sinogram.shape[1:-2], 1, sinogram.shape[-1])[-3:]:
-            raise ValueError(f"its images, of shape {images.shape[-2:]}, do not suit the detector")
-        return field
+        if len(rows) == 1 and images.ndim == 2:
+            images = images[:, None]
+        if images.shape[-2:] != (len(rows), bins):
+            raise ValueError(
+                f"its images, of shape {images.shape[-2:]}, do not suit the detector's "
+                f"{len(rows), bins}"
+            )
+        images = images[..., :: rows.step, :][..., slice_range(slices, len(rows)), :]
+        return images.reshape(-1, *images.shape[-2:]).mean(0, np.float32)[:, None]

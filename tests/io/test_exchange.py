@@ -57,3 +57,19 @@ def test_counts_below_the_dark_field_are_masked(tmp_path):
     with pytest.warns(UserWarning, match="1 of 120 measurements are masked"):
         scan = read(saved(tmp_path / "scan.h5", dead=(5, 2, 3)))
     assert np.argwhere(scan.weights == 0).tolist() == [[0, 2, 5, 3]]
+
+
+def test_a_lone_sinogram_with_several_flats(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["exchange/data"] = WHITE[0] * np.exp(-INTEGRALS[:, 0])
+        file["exchange/data_white"] = WHITE[0] + np.array([[-5], [5]])
+    scan = read(tmp_path / "a.h5", angles=DEGREES)
+    np.testing.assert_allclose(scan.sinogram, INTEGRALS[None, :, 0], atol=1e-5)
+
+
+def test_a_flat_of_another_height_is_refused(tmp_path):
+    with h5py.File(saved(tmp_path / "a.h5"), "r+") as file:
+        del file["exchange/data_white"]
+        file["exchange/data_white"] = np.full((2, 6, 5), 40000)
+    with pytest.raises(ValueError, match=r"data_white has shape \(2, 6, 5\)"):
+        read(tmp_path / "a.h5", slices=1)

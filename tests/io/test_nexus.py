@@ -135,3 +135,19 @@ def test_the_gel_scan_matches_the_published_picture_of_its_end(public_data):
     assert min(misfits) < 0.03 * np.linalg.norm(last.sinogram)
     with pytest.raises(ValueError, match="images, not measurements"):
         read(public_data("gel/FBP_post_scan.nxs"))
+
+
+@pytest.mark.cil
+@pytest.mark.parametrize("origin", ["bottom-left", "top-left"])
+@pytest.mark.parametrize("slices", [None, 0, range(1, 3)])
+def test_a_flat_has_its_rows_in_the_order_of_the_file(tmp_path, origin, slices):
+    from cil.framework import AcquisitionGeometry
+
+    geometry = AcquisitionGeometry.create_Parallel3D().set_panel((5, 3), origin=origin)
+    data = geometry.set_angles(DEGREES).allocate(0)
+    data.reorder(["angle", "vertical", "horizontal"])
+    flat = np.arange(1, 16, dtype="f4").reshape(3, 5)
+    data.fill(np.tile(flat / 2, (len(DEGREES), 1, 1)))
+    np.save(tmp_path / "flat.npy", flat)
+    scan = read(saved(data, tmp_path), flat=tmp_path / "flat.npy", slices=slices)
+    np.testing.assert_allclose(scan.sinogram, np.log(2), rtol=1e-5)

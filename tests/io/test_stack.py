@@ -97,3 +97,10 @@ def test_dead_pixels_get_no_weight(tmp_path):
     assert (read(path, angles=ANGLES, dead_pixels=[1, 3]).weights == [1, 0, 1, 0, 1]).all()
     weights = read(path, angles=ANGLES, dead_pixels="nan").weights
     assert np.argwhere(weights == 0).tolist() == [[0, 4, 1]]
+
+
+@pytest.mark.parametrize("slices", [None, 1, range(2)])
+def test_a_flat_of_another_height_is_refused_whichever_slices_are_read(tmp_path, slices):
+    flat = npy(tmp_path, np.full((3, 5), 500), "flat.npy")
+    with pytest.raises(ValueError, match=r"\(3, 5\), do not suit the detector's \(2, 5\)"):
+        read(npy(tmp_path, VALUES), angles=ANGLES, flat=flat, slices=slices)
