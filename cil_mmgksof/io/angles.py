@@ -17,6 +17,7 @@ from .stack import load_stack
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?°?")
 _ANGLE_NAME = re.compile(r"angle|theta|θ|deg|winkel|\brad(ians?)?\b", re.IGNORECASE)
 _RADIANS = re.compile(r"(?<![a-z])rad(ians?|s)?(?![a-z])", re.IGNORECASE)
+_DEGREES = re.compile(r"(?<![a-z])deg(rees?|s)?(?![a-z])", re.IGNORECASE)
 _COMMENT = re.compile("[#%].*")
 # What parts the cells of a line, for each decimal mark.
 _SEPARATORS = {".": r"[;|,\t]", ",": r'[;|\t]|,\s|,(?=")|(?<="),'}
@@ -80,7 +81,8 @@ def _parse(text: str, frames: int, views: int) -> tuple[np.ndarray, str | None]:
             "it can be read in two ways, as when commas may be decimal marks or may part two "
             "columns; save the angles alone, with decimal points"
         )
-    return angles, "radian" if _RADIANS.search(" ".join(header)) else None
+    title = " ".join(header)
+    return angles, "radian" if _RADIANS.search(title) and not _DEGREES.search(title) else None
 
 
 def _cells(line: str, mark: str) -> list[str]:

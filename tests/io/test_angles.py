@@ -84,3 +84,8 @@ def test_a_heading_settles_what_a_comma_is(angles_in):
 def test_doubt_is_refused(angles_in, text, message):
     with pytest.raises(ValueError, match=f"angles.txt: .*{message}"):
         angles_in(text)
+
+
+def test_a_heading_that_names_both_units_means_degrees(angles_in):
+    text = "# converted from radians\nangle_deg\n0\n22.5\n-45\n167.25"
+    np.testing.assert_array_equal(angles_in(text), [EXPECTED])
