@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from cil_mmgksof.checks import check_count
+
 from .record import Scan
 
 Indices = NDArray[np.intp]
@@ -52,6 +54,7 @@ def thin_views(scan: Scan, *, views: int, interlace: bool = True) -> tuple[Scan,
     """
     if not 1 <= views <= scan.views:
         raise ValueError(f"cannot keep {views} views of the {scan.views} in a frame")
+    check_count("views", views, at_least=1)
     if views == scan.views:
         return scan, None
     frames = np.arange(scan.frames)[:, None]
@@ -61,7 +64,9 @@ def thin_views(scan: Scan, *, views: int, interlace: bool = True) -> tuple[Scan,
     chosen %= scan.views
     if scan.angles is not None:
         # Every eighth view of a golden-angle scan, taken in order of time, is a narrow wedge.
-        by_angle = np.argsort((scan.angles - scan.angles[:, :1]) % 360, kind="stable")
+        # Opposite views of a parallel beam are the same view.
+        turn = 180 if scan.source_distance is None else 360
+        by_angle = np.argsort((scan.angles - scan.angles[:, :1]) % turn, kind="stable")
         chosen = by_angle[frames, chosen]
     kept = np.zeros((scan.frames, scan.views), bool)
     kept[frames, chosen] = True
@@ -77,6 +82,8 @@ def frame_indices(count: int, *, views: int, overlap: int = 0) -> Indices:
         raise ValueError(f"cannot cut frames of {views} views from a scan of {count}")
     if not 0 <= overlap < views:
         raise ValueError(f"frames of {views} views can overlap by 0 to {views - 1}; got {overlap}")
+    check_count("views", views, at_least=1)
+    check_count("overlap", overlap, at_least=0)
     indices = np.arange(0, count - views + 1, views - overlap)[:, None] + np.arange(views)
     if leftover := count - 1 - indices[-1, -1]:
         warnings.warn(

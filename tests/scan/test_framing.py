@@ -80,3 +80,14 @@ def test_matrix_rows_go_with_their_views():
     for part in (*thin_views(scan, views=2), cut_frames(scan, views=4)):
         predicted = [matrix @ image for matrix in part.matrices]
         np.testing.assert_allclose(predicted, part.sinogram.reshape(part.frames, -1), rtol=1e-5)
+
+
+def test_a_parallel_beam_keeps_no_opposite_views():
+    kept, _ = thin_views(labelled(np.arange(36) * 10), views=4)
+    assert sorted(kept.angles[0] % 180) == [0, 40, 90, 130]
+
+
+@pytest.mark.parametrize("choose", [cut_frames, thin_views])
+def test_views_are_counted_in_whole_numbers(choose):
+    with pytest.raises(ValueError, match="views"):
+        choose(labelled(np.arange(6)), views=2.5)
