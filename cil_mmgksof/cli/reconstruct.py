@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from cil_mmgksof.io.checkpoint import Checkpoint
     from cil_mmgksof.model.solver import Reconstructor
 
+_CHECKPOINT_SECONDS = 60
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's options."""
@@ -36,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=".npz, .nxs or .tif; with --slab, .h5",
     )
     add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")
-    add("--checkpoint-every", type=float, default=60, metavar="SECONDS", help="default: 60")
+    add("--checkpoint-every", type=float, metavar="SECONDS", help=f"default: {_CHECKPOINT_SECONDS}")
     add("--quiet", action="store_true", help="show only warnings and errors")
     add_scan_options(parser)
     add_settings_options(parser)
@@ -46,6 +48,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     """Reconstruct the scan, whole or in slabs, and return the exit status."""
     check_slab_options(options)
+    if options.checkpoint_every is None:
+        options.checkpoint_every = _CHECKPOINT_SECONDS
+    elif options.checkpoint is None:
+        raise ValueError("--checkpoint-every needs --checkpoint")
     if options.slab is None:
         return _run_whole(options)
     run_slabs(options, make_settings(options))
@@ -57,6 +63,7 @@ def _run_whole(options: argparse.Namespace) -> int:
     """Reconstruct and write the result, or the current iterate if interrupted."""
     from cil_mmgksof.io import write
     from cil_mmgksof.io.checkpoint import Checkpoint
+    from cil_mmgksof.io.containers import blaming
     from cil_mmgksof.metrics import prediction_error
     from cil_mmgksof.model.solver import Reconstructor
 
@@ -73,7 +80,8 @@ def _run_whole(options: argparse.Namespace) -> int:
         state = checkpoint.load()
     solver = Reconstructor.from_scan(scan, settings)
     if state is not None:
-        solver.restore(state)
+        with blaming(options.checkpoint):
+            solver.restore(state)
         _report(options, f"resuming after iteration {solver.iteration}")
     del state
 
@@ -132,10 +140,18 @@ def _iterate(
             solver.step()
             bar.update()
             if checkpoint and time.monotonic() - saved >= options.checkpoint_every:
-                checkpoint.save(solver.state())
+                _save(solver, checkpoint)
                 saved = time.monotonic()
     if checkpoint and not solver.finished:
+        _save(solver, checkpoint)
+
+
+def _save(solver: "Reconstructor", checkpoint: "Checkpoint") -> None:
+    """Save a checkpoint if its disk allows: the output's may have room, so the run goes on."""
+    try:
         checkpoint.save(solver.state())
+    except OSError as error:
+        say("warning", f"{checkpoint.path} was not saved: {error.strerror or error}")
 
 
 def _report(options: argparse.Namespace, message: str) -> None:

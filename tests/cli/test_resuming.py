@@ -96,3 +96,27 @@ def test_a_checkpoint_belongs_to_one_scan_and_its_settings(command, interrupted,
     write("scan.npz", replace(simulation.scan, sinogram=simulation.scan.sinogram[::-1]))
     assert "a different scan" in command(RUN)[2][0]
     assert Path("run.ckpt").read_bytes() == saved
+
+
+def test_an_interval_alone_is_not_taken_for_a_checkpoint(command):
+    status, _, errors = command(f"{UNBROKEN} --checkpoint-every 5")
+    assert (status, errors) == (1, ["error: --checkpoint-every needs --checkpoint"])
+
+
+def test_a_full_checkpoint_disk_does_not_lose_the_iterate(interrupted, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("cil_mmgksof.io.checkpoint.save_npz", full)
+    status, _, errors = interrupted(f"{RUN} --checkpoint-every 0", signal.SIGINT)
+    assert (status, errors[0]) == (130, "warning: run.ckpt was not saved: No space left on device")
+    assert len(read_result("a.npz").history["residual"]) == 6
+
+
+def test_a_checkpoint_that_lacks_part_of_the_state(command, interrupted):
+    interrupted(RUN, signal.SIGINT)
+    with np.load("run.ckpt") as stored:
+        arrays = {name: stored[name] for name in stored if name != "state_scale"}
+    with Path("run.ckpt").open("wb") as file:
+        np.savez(file, **arrays)
+    assert command(RUN) == (1, "", ["error: run.ckpt: it is truncated or damaged ('scale')"])
