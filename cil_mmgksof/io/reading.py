@@ -214,6 +214,12 @@ def _settle_angles(fields: Fields, *, stated: bool, from_file: bool) -> None:
 
 def _settle_grid(fields: Fields) -> None:
     """Supply the pixel size and the image shape, as CIL's default `ImageGeometry` has them."""
+    for name in ("pixel_size", "detector_pitch", "source_distance", "detector_distance"):
+        if fields.get(name) is not None:
+            length = np.asarray(fields[name])
+            if length.size != 1 or length.dtype.kind not in "iuf":
+                raise ValueError(f"{name} must be one number; got {length}")
+            fields[name] = np.float64(length.item())
     bins = fields["sinogram"].shape[-1]
     pitch = fields.get("detector_pitch", 1.0)
     width = pitch / magnification(fields.get("source_distance"), fields.get("detector_distance"))

@@ -115,3 +115,15 @@ def test_a_misspelt_key_is_not_passed_over(tmp_path):
 def test_faults_are_named_with_their_file(tmp_path, change, message):
     with pytest.raises(ValueError, match=f"scan.npz: .*{message}"):
         read(saved(tmp_path / "scan.npz", FLAT | change))
+
+
+@pytest.mark.parametrize("pitch", ["0.5 mm", [0.5, 0.5]])
+def test_a_length_that_is_not_one_number_is_named(tmp_path, pitch):
+    np.savez(tmp_path / "a.npz", sinogram=np.ones((2, 3)), angles=[0, 90], detector_pitch=pitch)
+    with pytest.raises(ValueError, match="detector_pitch must be one number"):
+        read(tmp_path / "a.npz")
+
+
+def test_a_length_may_be_a_matrix_of_one_value(tmp_path):
+    np.savez(tmp_path / "a.npz", sinogram=np.ones((2, 3)), angles=[0, 90], pixel_size=[[0.5]])
+    assert read(tmp_path / "a.npz").image_shape == (6, 6)
