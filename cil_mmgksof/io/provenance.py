@@ -17,7 +17,9 @@ from .layout import scan_arrays
 def fingerprint(scan: Scan) -> str:
     """Return a digest of a scan's measurements, weights and geometry."""
     digest = hashlib.sha256()
-    for name, value in scan_arrays(scan).items():
+    arrays = scan_arrays(scan)
+    del arrays["software"]  # The same scan has the same digest in every version.
+    for name, value in arrays.items():
         array = np.ascontiguousarray(value)
         digest.update(f"{name} {array.shape}".encode())
         digest.update(array.view(np.uint8).data)

@@ -1,11 +1,16 @@
 """Files from each version of the formats. They are never written again: they must keep opening."""
 
+import json
+import shutil
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
-from cil_mmgksof.io import read, read_result
+from cil_mmgksof import Settings, read, read_result, reconstruct_slabs
+from cil_mmgksof.io.checkpoint import Checkpoint
+from cil_mmgksof.model.solver import Reconstructor
 
 STORED = Path(__file__).parent / "stored"
 VALUES = np.arange(12).reshape(2, 2, 3)
@@ -35,3 +40,43 @@ def test_result(name):
     np.testing.assert_array_equal(result.history["residual"], [2, 1])
     assert (result.converged, result.stop_reason, result.noise_norm) == (True, "converged", 0.25)
     assert (result.settings.regulariser, result.settings.noise_norm) == ("spatial", 0.25)
+
+
+@pytest.fixture
+def same_release(monkeypatch):
+    """Unfinished work is resumed only by the release that began it."""
+    monkeypatch.setattr("cil_mmgksof.io.containers.__version__", "0.1.0")
+
+
+@pytest.mark.parametrize("name", ["checkpoint_v1.npz", "paper_checkpoint_v1.npz"])
+def test_a_checkpoint_resumes(same_release, name):
+    scan = read(STORED / "volume_v1.h5", slices=1)
+    with np.load(STORED / name) as stored:
+        settings = Settings.from_dict(json.loads(stored["settings"].item()))
+        residuals = stored["state_residual"]
+    solver = Reconstructor.from_scan(scan, settings)
+    solver.restore(Checkpoint(STORED / name, scan=scan, settings=settings).load())
+    assert solver.iteration == len(residuals)
+    assert solver.flow.any()
+    while not solver.finished:
+        solver.step()
+    result = solver.result()
+    assert len(result.history["residual"]) == len(residuals) + 3
+    np.testing.assert_array_equal(result.history["residual"][:-3], residuals)
+    assert result.history["residual"][-1] < 0.5 * np.linalg.norm(scan.sinogram)
+
+
+def test_a_store_resumes(same_release, tmp_path):
+    store = shutil.copy(STORED / "store_v1.h5", tmp_path)
+    with pytest.raises(ValueError, match="2 of 4 slices finished"):
+        read_result(store)
+    with h5py.File(store) as file:
+        settings = Settings.from_dict(json.loads(file["settings"][()]))
+        finished = file["images"][:, :2]
+    with pytest.warns(UserWarning, match="not converged"):
+        reconstruct_slabs(
+            STORED / "volume_v1.h5", store, slab=2, margin=0, settings=settings, workers=1
+        )
+    images = read_result(store).images
+    np.testing.assert_array_equal(images[:, :2], finished)
+    assert images[:, 2:].max() > 0
