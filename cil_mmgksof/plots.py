@@ -14,6 +14,7 @@ from matplotlib.figure import Figure, SubFigure
 from numpy.typing import ArrayLike
 from PIL import Image
 
+from cil_mmgksof.checks import check_number
 from cil_mmgksof.io.atomic import PathLike, check_output, replacing
 from cil_mmgksof.model.result import Result
 
@@ -85,6 +86,7 @@ def save_animation(
     The other arguments are those of `plot_frames`.
     """
     check_output(path, suffixes=[".gif"])
+    check_number("frame_rate", frame_rate, above=0)
     panels = _Panels(images, flow, origin)
     moving = panels.flow is not None
     widths = [1.0] * panels.rows + [0.6] * moving

@@ -11,7 +11,7 @@ import numpy as np
 
 from cil_mmgksof import Scan, Settings, reconstruct, write
 from cil_mmgksof.cli.messages import run_plainly
-from cil_mmgksof.io.atomic import check_output
+from cil_mmgksof.io.atomic import check_output, replacing
 from cil_mmgksof.metrics import prediction_error
 from cil_mmgksof.plots import plot_frames, save_animation
 
@@ -49,7 +49,10 @@ def run(
     def work() -> None:
         stem = options.output / name
         options.output.mkdir(parents=True, exist_ok=True)
-        check_output(f"{stem}.npz", inputs=[options.file])
+        for suffix in ("npz", "png", "gif"):
+            check_output(f"{stem}.{suffix}", inputs=[options.file])
+        if options.pdhg_iterations < 0:
+            raise ValueError(f"--pdhg-iterations must be 0 or more; got {options.pdhg_iterations}")
         settings = Settings(max_iterations=options.iterations)
         scan, left_out = load(options)
         rows, columns = scan.sinogram.size, scan.frames * np.prod(scan.image_shape)
@@ -70,7 +73,8 @@ def run(
 
         figure = plot_frames(images, flow=result.flow, origin=origin)
         figure.suptitle(f"{scan.views} views a frame. Data: {credit}")
-        figure.savefig(f"{stem}.png")
+        with replacing(f"{stem}.png") as partial:
+            figure.savefig(partial, format="png")
         save_animation(f"{stem}.gif", images, flow=result.flow, origin=origin)
         print(f"wrote {stem}.npz, .png and .gif")
 
