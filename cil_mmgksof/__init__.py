@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cil_mmgksof.io import download, read, read_result, write
-    from cil_mmgksof.krylov.mmgks import Solution, mmgks
     from cil_mmgksof.krylov.projected import ProjectedProblem
     from cil_mmgksof.krylov.rules import GCV, DiscrepancyPrinciple, ParameterRule
+    from cil_mmgksof.model.plain import Solution, mmgks
     from cil_mmgksof.model.reconstruct import reconstruct, solve
     from cil_mmgksof.model.result import Result
     from cil_mmgksof.model.settings import Settings
@@ -71,7 +71,7 @@ if find_spec("cil"):  # so that a star import works without it
 
 _MODULES = {
     "io": "download read read_result write",
-    "krylov.mmgks": "Solution mmgks",
+    "model.plain": "Solution mmgks",
     "krylov.projected": "ProjectedProblem",
     "krylov.rules": "GCV DiscrepancyPrinciple ParameterRule",
     "model.reconstruct": "reconstruct solve",
@@ -88,6 +88,8 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("metrics", "phantoms", "plots"):
+        return import_module(f"{__name__}.{name}")
     for module, names in _MODULES.items():
         if name in names.split():
             return getattr(import_module(f"{__name__}.{module}"), name)

@@ -28,8 +28,15 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
+def check_unmasked(name: str, value: Any) -> None:
+    """Refuse a masked array whose mask a conversion would drop."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked values: fill them, and give dead pixels a weight of 0")
+
+
 def as_floats(name: str, value: Any, shape: tuple[int, ...] | None = None) -> NDArray[np.float32]:
     """Return a real, finite array, of `shape` if that is given, as C-ordered float32."""
+    check_unmasked(name, value)
     array = np.asarray(value)
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")

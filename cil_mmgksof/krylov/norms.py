@@ -34,14 +34,6 @@ class Norm:
     groups: tuple[int, int, int] | None = None
     local: Floats | None = None
 
-    @classmethod
-    def of_misfit(
-        cls, operator: Stencil, data: Floats, *, p: float, weights: Floats | None = None
-    ) -> "Norm":
-        """Return the data term ``‖Hu − b‖ₚᵖ``, whose ε is 1 % of the mean ``|b|``."""
-        typical = float(np.mean(abs(data), dtype=np.float64)) or 1.0
-        return cls(operator=operator, q=p, smoothing=0.01 * typical, local=weights)
-
     @property
     def peak_weight(self) -> float:
         """The majorant's weight where ``Θu`` vanishes, its largest, apart from `local`."""

@@ -137,6 +137,13 @@ class Solver:
             value += self._stiffness() * negative_square(self._space.rows[:1], self._space.unknowns)
         return value
 
+    def parameter_is_at_limit(self) -> bool:
+        """Say whether a rule has driven λ to where one of the two terms no longer counts."""
+        if not isinstance(self.rule, ParameterRule):
+            return False
+        ratio = self._standing_parameter() / self._balanced_parameter()
+        return max(ratio, 1 / ratio) > _PARAMETER_RANGE / 2
+
     def state(self) -> dict[str, NDArray[Any]]:
         """Return views of all that changes from step to step."""
         scalars = np.array([self.iteration, self.parameter, self.change])

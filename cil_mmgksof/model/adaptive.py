@@ -8,7 +8,7 @@ from cil_mmgksof.krylov.differences import SpatialGradient
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.krylov.norms import Norm
 from cil_mmgksof.krylov.solver import Solver
-from cil_mmgksof.model.regulariser import LAST_SMOOTHING, Regulariser
+from cil_mmgksof.model.regulariser import Regulariser
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.motion.pyramid import PyramidFlow, midway_flow
 from cil_mmgksof.motion.resample import blur
@@ -18,8 +18,9 @@ from cil_mmgksof.motion.warp import Warp, carry
 # Weights are against the spatial term, contrasts are shares of the image scale, radii are pixels.
 MOTION_WEIGHT = 1.8
 FEW_RAYS = 4.0  # a frame's measurements over the image's side, below which they count as scarce
-STILL_WEIGHT = 16.0
-STILL_CONTRAST = 0.004  # a change a frame that halves the still weight
+STILL_WEIGHT = 24.0  # at about 15, streaks that turn with the views begin to pay in spatial TV
+STILL_CONTRAST = 0.003  # a change a frame that halves the still weight
+STILL_SMOOTHING = 0.003  # its ε from the start: a large one would make the drift of streaks cheap
 EDGE_CONTRAST = 0.2  # a slope that halves the spatial weight
 ITERATIONS_AT_REST = 40  # all is taken to stand still until the data have shown what does not
 _STILL_RADIUS, _STILL_FRAMES = 2.0, 1.5
@@ -35,6 +36,8 @@ class AdaptiveRegulariser(Regulariser):
     everywhere and lets go only where the data force a change; a flow that follows streaks therefore
     finds none to follow.
     """
+
+    first_tracked = ITERATIONS_AT_REST
 
     def __init__(self, shape: tuple[int, ...], settings: Settings, measurements: int) -> None:
         super().__init__(shape, settings)
@@ -68,8 +71,6 @@ class AdaptiveRegulariser(Regulariser):
 
     def track(self, images: Floats, iteration: int) -> None:
         """Estimate the flow of `images`, and follow it."""
-        if iteration < ITERATIONS_AT_REST:
-            return
         if type(self._settings.flow_estimator) is not PyramidFlow:
             self.follow(self._estimate(images))
             return
@@ -81,8 +82,7 @@ class AdaptiveRegulariser(Regulariser):
         """Set ε and the local weights from the iterate."""
         super().adapt(solver, scale, progress)
         if self.chain:
-            # A large ε would make the slow drift of streaks cheap.
-            self.chain.smoothing = scale * (self._settings.smoothing or LAST_SMOOTHING)
+            self.chain.smoothing = scale * (self._settings.smoothing or STILL_SMOOTHING)
         if solver.iteration < ITERATIONS_AT_REST:
             return
         space = self._shape[1:]

@@ -1,20 +1,23 @@
 """The operator, data and weights of a problem, checked against each other."""
 
+import warnings
 from dataclasses import dataclass
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from cil_mmgksof.checks import as_floats, check_count
+from cil_mmgksof.checks import as_floats, check_count, check_unmasked
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.krylov.stencil import Probed
 from cil_mmgksof.memory import require_memory
-from cil_mmgksof.scan.noise import estimate_noise
+from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.scan.noise import estimate_noise, find_spikes
 from cil_mmgksof.scan.projector import as_projector
 
 _LEAST_NOISE = 1e-5  # of the largest measurement: float32 resolves little less
 _LEAST_BYTES_AN_UNKNOWN = 100
+_FEWEST_BINS = 5
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,8 @@ def gather(operator: Any, data: Any, weights: Any, image_shape: tuple[int, ...])
         remedy="use a coarser grid or fewer frames, or cut a volume into slabs",
     )
     parts = [np.atleast_1d(part) for part in (data if isinstance(data, list | tuple) else [data])]
+    for part in parts:
+        check_unmasked("data", part)
     trust = _weights(weights, parts, isinstance(data, list | tuple))
     flat = np.concatenate([part.reshape(-1) for part in parts])
     measured = as_floats("data", np.where(trust > 0, flat, 0))
@@ -62,10 +67,29 @@ def gather(operator: Any, data: Any, weights: Any, image_shape: tuple[int, ...])
     if not measured.any():
         raise ValueError("the data are all zero, so there is nothing to reconstruct")
     widths = {part.shape[-1] for part in parts}
-    bins = widths.pop() if len(widths) == 1 else measured.size
+    # Data with no common detector axis, such as a column vector, are read as one long view.
+    bins = min(widths) if len(widths) == 1 and min(widths) >= _FEWEST_BINS else measured.size
     measured, trust = measured.reshape(-1, bins), trust.reshape(-1, bins)
     floor = _LEAST_NOISE * float(np.max(abs(measured)))
     return Measurements(probed, measured, trust, max(estimate_noise(measured, trust), floor))
+
+
+def warn_if_suspect(measured: Measurements, settings: Settings) -> None:
+    """Warn of data that these settings would turn into a wrong image without complaint."""
+    if settings.nonnegative and measured.data.sum() < -0.5 * abs(measured.data).sum():
+        warnings.warn(
+            "the data are mostly negative, but the images are kept non-negative: "
+            "check the sign of the logarithm, or set nonnegative=False",
+            stacklevel=2,
+        )
+    if settings.p == 2 and len(
+        bins := find_spikes(measured.data, measured.weights, measured.noise)
+    ):
+        warnings.warn(
+            f"{len(bins)} measurements look like hot or dead pixels, the first in detector bin "
+            f"{bins[0]}, and would streak the images: give them a weight of 0, or set p=1",
+            stacklevel=2,
+        )
 
 
 def _weights(weights: Any, parts: list[np.ndarray], by_frame: bool) -> Floats:

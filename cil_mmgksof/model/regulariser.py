@@ -14,7 +14,7 @@ from cil_mmgksof.krylov.solver import Solver
 from cil_mmgksof.model.settings import Settings
 
 # Unless it is given, ε shrinks from the first to the last of these shares of the image scale.
-FIRST_SMOOTHING, LAST_SMOOTHING = 0.1, 0.003
+FIRST_SMOOTHING, LAST_SMOOTHING = 0.1, 0.006
 
 
 class Regulariser(ABC):
@@ -28,11 +28,14 @@ class Regulariser(ABC):
         Those that depend on the flow.
     chain : Norm or None
         The one, if any, on plain differences in time.
+    first_tracked : int
+        The iteration at which the flow is first estimated.
     """
 
     terms: list[Norm]
     moving: list[Norm]
     chain: Norm | None = None
+    first_tracked = 0
 
     def __init__(self, shape: tuple[int, ...], settings: Settings) -> None:
         self._shape, self._settings = shape, settings

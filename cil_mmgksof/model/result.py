@@ -27,7 +27,8 @@ class Result:
         The norm of the noise in all the data, as given or as estimated, in the data's units.
     history : dict of float64 arrays, shape (iterations,)
         ``"parameter"`` (λ), ``"residual"`` (‖Hu − b‖₂), ``"objective"`` and ``"change"`` (the
-        step's length over the images' norm), after each iteration.
+        step's length over the images' norm), after each iteration. Like `noise_norm`, the residual
+        carries the measurements' weights, scaled to a mean of 1.
     """
 
     images: Floats

@@ -40,12 +40,12 @@ class Settings:
         basis grows and no `noise_norm` is given.
     noise_norm : float, optional
         The Euclidean norm of the noise in all the data, in their units; estimated by default.
-        "adaptive" adds to it what the model cannot explain.
+        "adaptive" takes it as a floor: the model's own error may be larger.
     motion_weight : float, optional
-        The weight of the motion term against the spatial one. By default "adaptive" chooses it
-        for each pixel, and the others take 1.
+        One weight of the motion term against the spatial one, for every pixel. By default
+        "adaptive" has a further term where the object stands still, and the others take 1.
     p, q : float
-        The exponents of the data term and of the regulariser, in (0, 2].
+        The exponents of the data term and of the regulariser, in (0, 2]. p = 1 discounts outliers.
     smoothing : float, optional
         ε as a share of `image_scale`. By default it starts large and shrinks.
     image_scale : float, optional
@@ -93,6 +93,9 @@ class Settings:
     threads: int | None = None
 
     def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.generic):  # a small NumPy integer would overflow in a count
+                object.__setattr__(self, name, value.item())
         check_choice("regulariser", self.regulariser, REGULARISERS)
         check_choice("interpolation", self.interpolation, INTERPOLATIONS)
         check_choice("reverse_flow", self.reverse_flow, ("derived", "solved"))

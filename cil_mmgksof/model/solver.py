@@ -1,6 +1,5 @@
 """MMGKS-OF: iterations on the images, with updates of the flow and the weights between them."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,7 @@ from cil_mmgksof.krylov.solver import Solver
 from cil_mmgksof.krylov.stopping import History
 from cil_mmgksof.model.adaptive import AdaptiveRegulariser
 from cil_mmgksof.model.continuation import STAGE_LENGTH, Continuation
-from cil_mmgksof.model.measurements import gather
+from cil_mmgksof.model.measurements import gather, warn_if_suspect
 from cil_mmgksof.model.paper import PaperRegulariser
 from cil_mmgksof.model.result import Result
 from cil_mmgksof.model.settings import Settings
@@ -24,6 +23,8 @@ from cil_mmgksof.motion.resample import typical_peak
 from cil_mmgksof.scan.projector import projector
 from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.threads import own_the_cores, use_threads
+
+_OUTLIER = 3.0  # noise levels: the data's ε, beyond which p < 2 begins to discount a residual
 
 
 class Reconstructor:
@@ -46,13 +47,9 @@ class Reconstructor:
         self._shape = shape = tuple(image_shape)
         with own_the_cores(settings.threads):
             self._measured = measured = gather(operator, data, weights, shape)
-            if settings.nonnegative and measured.data.sum() < -0.5 * abs(measured.data).sum():
-                warnings.warn(
-                    "the data are mostly negative, but the images are kept non-negative: "
-                    "check the sign of the logarithm, or set nonnegative=False",
-                    stacklevel=2,
-                )
-            self._noise_norm = settings.noise_norm or measured.noise * measured.count**0.5
+            warn_if_suspect(measured, settings)
+            given = getattr(settings.parameter, "noise_norm", settings.noise_norm)
+            self._noise_norm = given or measured.noise * measured.count**0.5
             self._regulariser = (
                 AdaptiveRegulariser(shape, settings, measured.data.size)
                 if settings.regulariser == "adaptive"
@@ -60,9 +57,9 @@ class Reconstructor:
             )
             self._given_flow = None if flow is None else self._accept(flow)
             self._rule = fixed_rule(settings, self._noise_norm)
-            self._history = History(STAGE_LENGTH)
             self._continuation = Continuation(settings)
             self._solver = self._make_solver(initial)
+            self._history = History(self._solver, STAGE_LENGTH)
             self._adapt()
             self._solver.refresh()
 
@@ -123,16 +120,13 @@ class Reconstructor:
             if new_stage:
                 self._continuation.advance(self.iteration, self._history.recent_change())
                 self._adapt()
-            new_flow = (
-                self._given_flow is None and self.iteration % self.settings.flow_interval == 0
-            )
-            moved = self._regulariser.moving if new_flow else []
+            moved = self._regulariser.moving if self._flow_is_due() else []
             if moved:
                 self._regulariser.track(self.images, self.iteration)  # lines 4 to 6
             if new_stage or moved:
                 self._solver.refresh(*moved)
             self._solver.step()  # lines 7 to 17
-            self._history.record(self._solver)
+            self._history.record()
 
     def objective(self) -> float:
         """Return the function that the iteration lowers, at the present λ, ε, weights and flow."""
@@ -173,6 +167,10 @@ class Reconstructor:
         if self._rule is None and self.iteration:
             self._solver.rule = self._solver.parameter
 
+    def _flow_is_due(self) -> bool:
+        since = self.iteration - self._regulariser.first_tracked
+        return self._given_flow is None and since >= 0 and since % self.settings.flow_interval == 0
+
     def _accept(self, flow: ArrayLike) -> Floats:
         if not self.settings.motion:
             raise ValueError("a flow was given, but the settings have motion=False")
@@ -185,7 +183,12 @@ class Reconstructor:
         measured, settings = self._measured, self.settings
         data, weights = measured.data.reshape(-1), measured.weights.reshape(-1)
         return Solver(
-            misfit=Norm.of_misfit(measured.operator, data, p=settings.p, weights=weights),
+            misfit=Norm(
+                operator=measured.operator,
+                q=settings.p,
+                smoothing=_OUTLIER * measured.noise,
+                local=weights,
+            ),
             data=data,
             penalties=self._regulariser.terms,
             parameter=self._rule or 1.0,  # `_adapt` replaces this before any step

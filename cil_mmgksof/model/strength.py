@@ -1,6 +1,7 @@
 """The default choice of λ."""
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from cil_mmgksof.krylov.rules import GCV, DiscrepancyPrinciple, ParameterRule
 from cil_mmgksof.krylov.solver import Solver
@@ -12,6 +13,7 @@ from cil_mmgksof.scan.noise import roughness
 # A residual is never believed to be smaller than this share of the noise in the sinogram, nor its
 # rough part smaller than this share of the whole: the model's error may be smooth.
 _LEAST_OF_NOISE, _LEAST_OF_RESIDUAL = 0.3, 0.7
+SHADOW = 4.0  # noise levels; a ray above this has met the object
 
 
 def fixed_rule(settings: Settings, noise_norm: float) -> float | ParameterRule | None:
@@ -42,7 +44,9 @@ def matched_parameter(
     levels = [float(pull(np.array(noise)))]
     pulls = pull(solver.residual.reshape(measured.data.shape).astype(float))
     if solver.iteration:
-        levels.append(roughness(pulls, measured.weights))
+        # Rays through air alone have no discretisation error, and would dilute that of the others.
+        shadow = maximum_filter1d(abs(measured.data), 9) > SHADOW * measured.noise
+        levels.append(roughness(pulls, measured.weights * shadow))
     if solver.iteration >= ITERATIONS_AT_REST:
         square = np.sum(measured.weights * pulls**2) / measured.count
         levels.append(_LEAST_OF_RESIDUAL * square**0.5)

@@ -7,8 +7,8 @@ from cil.optimisation.operators import Operator
 from numpy.typing import ArrayLike
 
 from cil_mmgksof.krylov.linear import Floats
-from cil_mmgksof.krylov.mmgks import make_solver
 from cil_mmgksof.krylov.rules import ParameterRule
+from cil_mmgksof.model.plain import make_solver
 from cil_mmgksof.model.result import Result
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.model.solver import Reconstructor
@@ -16,8 +16,6 @@ from cil_mmgksof.plugin import containers
 from cil_mmgksof.plugin.adapters import as_map
 from cil_mmgksof.plugin.containers import Container
 from cil_mmgksof.threads import own_the_cores
-
-__all__ = ["MMGKS", "MMGKSOF"]
 
 
 class MMGKSOF(Algorithm):
@@ -111,7 +109,7 @@ class MMGKSOF(Algorithm):
         What is at ``x`` in frame ``t`` is at ``x + flow[t, :, x]`` in the next. Axes and components
         run (vertical,) horizontal_y, horizontal_x, in whatever order the geometry has them.
         """
-        return self._reconstructor.flow.copy()
+        return self._reconstructor.flow
 
     @property
     def converged(self) -> bool:
@@ -134,13 +132,14 @@ class MMGKS(Algorithm):
         b, in the operator's range.
     regulariser : linear CIL operator
         Θ, on the operator's domain. A `GradientOperator` with q = 1 is anisotropic total variation.
+        Products with both operators are kept: after changing one, call `set_up` again.
     parameter : float or ParameterRule
         λ, or the rule that chooses it in each iteration.
     p, q : float
         The exponents, in (0, 2].
     smoothing : float, optional
         ε in the units of Θu: ``|z|^q`` is read as ``(z² + ε²)^(q/2) − ε^q``. By default it is 1 %
-        of the largest ``|Θu|`` at the start.
+        of the size of Θu that the data suggest.
     nonnegative : bool
         Keep u ≥ 0.
     initial : CIL container, optional

@@ -117,10 +117,13 @@ def weight_arrays(weights: Any, data: Container) -> list[NDArray[Any]]:
     if isinstance(weights, Container):
         check_fits("weights", weights, data)
         return arrays(weights)
+    blocks = parts(data)
+    by_block = weights if np.ndim(weights) > len(blocks[0].shape) else [weights] * len(blocks)
     try:
-        return [np.broadcast_to(weights, p.shape).transpose(axis_order(p)) for p in parts(data)]
+        pairs = zip(by_block, blocks, strict=True)
+        return [np.broadcast_to(each, p.shape).transpose(axis_order(p)) for each, p in pairs]
     except ValueError as error:
-        shape = parts(data)[0].shape
+        shape = blocks[0].shape
         raise ValueError(f"the weights do not broadcast to data of shape {shape}") from error
 
 

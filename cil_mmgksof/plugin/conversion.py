@@ -12,8 +12,6 @@ from cil_mmgksof.scan.framing import frame_indices
 from cil_mmgksof.scan.projector import projector
 from cil_mmgksof.scan.record import Scan
 
-__all__ = ["from_scan", "split_frames", "to_scan"]
-
 
 class Problem(NamedTuple):
     """A scan in CIL's terms; the fields are the arguments of `MMGKSOF` of the same names."""

@@ -11,8 +11,6 @@ from cil_mmgksof.motion.warp import Warp
 from cil_mmgksof.plugin.adapters import MapOperator
 from cil_mmgksof.plugin.containers import sequence_shape, with_frames
 
-__all__ = ["MotionOperator", "WarpingOperator"]
-
 
 class _FlowOperator(MapOperator):
     """An operator that warps each frame of its range along a flow, which can be replaced."""

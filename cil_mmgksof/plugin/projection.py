@@ -18,8 +18,6 @@ from cil_mmgksof.scan.beam import MEMORY_SHARE, BeamProjector
 from cil_mmgksof.scan.matrices import BlockDiagonal
 from cil_mmgksof.scan.record import Scan
 
-__all__ = ["DynamicProjectionOperator"]
-
 BACKENDS = ("matrix", "astra-cpu", "astra-gpu", "tigre")
 
 

@@ -5,6 +5,7 @@ keep the detail that is finer than a pixel, which an image cannot explain any be
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cil_mmgksof.krylov.linear import Doubles, Floats
 
@@ -29,6 +30,15 @@ def roughness(residual: Floats, weights: Floats) -> float:
     """
     differences = _differences(residual, weights)
     return float(np.sqrt(np.mean(differences**2))) if differences.size else 0.0
+
+
+def find_spikes(sinogram: Floats, weights: Floats, noise: float) -> NDArray[np.intp]:
+    """Return the bins of lone values that stand out by half the signal, and by ten noise levels."""
+    left, centre, right = sinogram[:, :-2], sinogram[:, 1:-1], sinogram[:, 2:]
+    median = np.clip(centre, np.minimum(left, right), np.maximum(left, right))
+    excess = abs(centre - median) * (weights[:, :-2] * weights[:, 1:-1] * weights[:, 2:] > 0)
+    large = excess > np.max(abs(median), initial=0) / 2
+    return 1 + np.nonzero(large & (excess * np.sqrt(weights[:, 1:-1]) > 10 * noise))[1]
 
 
 def _differences(values: Floats, weights: Floats) -> Doubles:

@@ -11,8 +11,6 @@ from cil_mmgksof.scan.beam import BeamProjector
 from cil_mmgksof.scan.matrices import BlockDiagonal, SparseMatrix, split_diagonal
 from cil_mmgksof.scan.record import Scan, checked_csr
 
-__all__ = ["as_projector", "projector"]
-
 
 def projector(scan: Scan) -> LinearMap:
     """Return the operator that takes a scan's images to its sinogram.

@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from cil_mmgksof.checks import check_unmasked
 from cil_mmgksof.krylov.linear import Doubles, Floats
-
-__all__ = ["Scan"]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -198,6 +197,7 @@ def checked_csr(matrix: Any) -> sparse.csr_matrix:
 
 
 def _real(name: str, values: Any, dtype: type) -> NDArray[Any]:
+    check_unmasked(name, values)
     try:
         array = np.asarray(values)
     except ValueError as error:

@@ -137,3 +137,22 @@ def test_breakdown_at_the_start():
 def test_bad_input_is_named(changes, cause):
     with pytest.raises(ValueError, match=cause):
         run(**changes)
+
+
+@pytest.mark.parametrize("initial", [np.ones(30), 1e3 * RNG.random(30)])
+def test_the_start_does_not_change_the_problem(initial):
+    np.testing.assert_allclose(run(initial=initial).x, run().x, atol=5e-3)
+
+
+@pytest.mark.parametrize("noise_norm", [1e-3, 1e3])
+def test_a_discrepancy_that_cannot_be_met_is_not_convergence(noise_norm):
+    rule = DiscrepancyPrinciple(noise_norm=noise_norm)
+    solution = run(parameter=rule, tolerance=1e-4, max_iterations=150)
+    assert solution.converged is False
+    assert "its rule was not met" in solution.stop_reason
+
+
+def test_a_list_of_blocks_is_a_block_diagonal():
+    blocks = [sparse.csr_array(H[:20, :15]), sparse.csr_array(H[20:, 15:])]
+    expected = run(operator=sparse.block_diag(blocks).toarray(), q=2).x
+    np.testing.assert_allclose(run(operator=blocks, q=2).x, expected, atol=1e-4)

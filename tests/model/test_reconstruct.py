@@ -243,3 +243,42 @@ def test_bad_input_is_named(changes, cause):
     arguments = {"operator": np.eye(18), "data": np.ones(18), "image_shape": (2, 3, 3)}
     with pytest.raises(ValueError, match=cause):
         solve(**(arguments | changes))
+
+
+def test_a_hot_pixel_gets_a_warning_and_p_1_discounts_it():
+    scan, truth, _ = simulated(phantoms.pinball, side=20, views=6)
+    sinogram = scan.sinogram.copy()
+    sinogram[2, 3, 11] = 10 * sinogram.max()
+    with pytest.warns(UserWarning, match="1 measurements look like hot .* bin 11"):
+        Reconstructor.from_scan(replace(scan, sinogram=sinogram))
+    robust = reconstruct(replace(scan, sinogram=sinogram), settings=Settings(p=1)).images
+    clean = reconstruct(scan).images
+    assert relative_error(robust, truth=truth) < 1.5 * relative_error(clean, truth=truth)
+
+
+def test_a_mask_is_not_dropped_in_silence():
+    scan = simulated().scan
+    masked = np.ma.masked_greater(scan.sinogram, 1)
+    with pytest.raises(ValueError, match="masked"):
+        replace(scan, sinogram=masked)
+    with pytest.raises(ValueError, match="masked"):
+        solve(operator=projector(scan), data=masked, image_shape=(4, 24, 24))
+
+
+def test_the_noise_of_a_column_vector_is_found():
+    scan, _, noise_norm = simulated(noise=0.1)
+    column = scan.sinogram.reshape(-1, 1)
+    result = solve(operator=projector(scan), data=column, image_shape=(4, 24, 24), settings=SHORT)
+    assert noise_norm < result.noise_norm < 2 * noise_norm
+
+
+def test_a_long_flow_interval_still_estimates_the_flow_once():
+    result = reconstruct(simulated().scan, settings=replace(SHORT, flow_interval=np.int16(1000)))
+    assert abs(result.flow).max() > 0.5
+
+
+def test_air_around_the_object_hardly_changes_the_parameter():
+    scan = simulated(phantoms.pinball, side=32, noise=0.001).scan
+    wide = replace(scan, sinogram=np.pad(scan.sinogram, ((0, 0), (0, 0), (100, 100))))
+    narrow, padded = (reconstruct(each).history["parameter"][-1] for each in (scan, wide))
+    assert padded == pytest.approx(narrow, rel=0.15)

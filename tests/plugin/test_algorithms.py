@@ -264,3 +264,16 @@ def test_bad_arguments_are_refused(problem):
             MMGKSOF(**problem | changes)
     with pytest.raises(ValueError, match="different domains"):
         MMGKS(regulariser=IdentityOperator(data[0].geometry), parameter=1, **problem)
+
+
+def test_block_data_take_one_array_of_weights_for_all_frames():
+    from cil_mmgksof import MMGKSOF, from_scan, phantoms
+
+    angles = phantoms.schedule("shifted", frames=3, views=4)
+    scan = phantoms.simulate(phantoms.pinball, image_shape=(12, 12), angles=angles).scan
+    weights = np.random.default_rng(0).random(scan.sinogram.shape)
+    operator, data, _ = from_scan(scan)
+    algorithm = MMGKSOF(operator=operator, data=data, weights=weights)
+    algorithm.run(5, verbose=0)
+    expected = reconstruct(replace(scan, weights=weights), settings=Settings(max_iterations=5))
+    np.testing.assert_allclose(algorithm.solution.as_array(), expected.images, atol=1e-4)

@@ -19,8 +19,6 @@ from cil_mmgksof.plugin.baselines.tuning import Trial, as_truth, search
 from cil_mmgksof.plugin.containers import Container
 from cil_mmgksof.scan.record import Scan
 
-__all__ = ["Comparison", "Row", "compare"]
-
 _PEERS = ("frame-by-frame", "space-time", "motion")
 
 

@@ -20,8 +20,6 @@ from cil_mmgksof.plugin.containers import Container
 from cil_mmgksof.plugin.operators import MotionOperator
 from cil_mmgksof.scan.record import Scan
 
-__all__ = ["tv_pdhg"]
-
 
 def tv_pdhg(
     data: Scan | Container,

@@ -18,8 +18,6 @@ from cil_mmgksof.plugin.baselines.problem import SharedProblem
 from cil_mmgksof.plugin.containers import Container
 from cil_mmgksof.scan.record import Scan
 
-__all__ = ["Trial", "tune_pdhg"]
-
 _FACTOR = 3.0
 _MOST_STEPS = 6
 # The diagonal moves change the weight in space and keep the one in time, which is the product.

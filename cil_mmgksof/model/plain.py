@@ -11,8 +11,10 @@ from cil_mmgksof.krylov.linear import Doubles, Floats, as_linear_map
 from cil_mmgksof.krylov.norms import Norm
 from cil_mmgksof.krylov.rules import ParameterRule, check_parameter
 from cil_mmgksof.krylov.solver import Solver
-from cil_mmgksof.krylov.stencil import Probed, as_stencil
+from cil_mmgksof.krylov.stencil import Probed, Stencil, as_stencil
 from cil_mmgksof.krylov.stopping import History
+from cil_mmgksof.krylov.vectors import norm
+from cil_mmgksof.scan.projector import as_projector
 from cil_mmgksof.threads import own_the_cores
 
 _RELATIVE_SMOOTHING = 0.01
@@ -63,26 +65,35 @@ def make_solver(
         check_number("smoothing", smoothing, above=0)
     if basis_size is not None:
         check_count("basis_size", basis_size, at_least=3)
-    forward, theta = Probed(as_linear_map(operator)), as_stencil(as_linear_map(regulariser))
+    forward, theta = Probed(as_projector(operator)), as_stencil(as_linear_map(regulariser))
     rows, unknowns = forward.shape
     if theta.shape[1] != unknowns:
         raise ValueError(f"the operator has {unknowns} columns, the regulariser {theta.shape[1]}")
     measured = as_floats("data", np.ravel(data), (rows,))
-    penalty = Norm(operator=theta, q=q)
-    solver = Solver(
-        misfit=Norm.of_misfit(forward, measured, p=p),
+    typical_datum = float(np.mean(abs(measured), dtype=np.float64)) or 1.0
+    smoothing = smoothing or _RELATIVE_SMOOTHING * _typical_product(forward, measured, theta)
+    return Solver(
+        misfit=Norm(operator=forward, q=p, smoothing=_RELATIVE_SMOOTHING * typical_datum),
         data=measured,
-        penalties=[penalty],
+        penalties=[Norm(operator=theta, q=q, smoothing=smoothing)],
         parameter=parameter,
         basis_size=basis_size,
         iterations=iterations,
         initial=None if initial is None else as_floats("initial", np.ravel(initial), (unknowns,)),
         nonnegative=nonnegative,
     )
-    largest = np.max(abs(solver.product(penalty))) or np.max(abs(solver.solution)) or 1.0
-    penalty.smoothing = smoothing or _RELATIVE_SMOOTHING * float(largest)
-    solver.refresh()
-    return solver
+
+
+def _typical_product(forward: Stencil, data: Floats, theta: Stencil) -> float:
+    """Return a size for Θu from the data alone, so that a start image cannot change the problem."""
+    direction = forward.rmatvec(data)
+    length = norm(direction)
+    if not length > 0:
+        return 1.0
+    direction /= length
+    peak = float(np.max(abs(direction))) * length / norm(forward.matvec(direction)) ** 2
+    row_norm = (theta.mean_square * theta.shape[1] / theta.shape[0]) ** 0.5
+    return peak * row_norm or 1.0
 
 
 def mmgks(
@@ -105,7 +116,8 @@ def mmgks(
     Parameters
     ----------
     operator : matrix or linear operator, shape (measurements, unknowns)
-        H: dense, sparse, or with ``shape``, ``matvec`` and ``rmatvec``.
+        H: dense, sparse, a list of diagonal blocks, or with
+        ``shape``, ``matvec`` and ``rmatvec``.
     data : array, `measurements` values
         b.
     regulariser : matrix or linear operator, shape (rows, unknowns)
@@ -116,7 +128,7 @@ def mmgks(
         The exponents, in (0, 2].
     smoothing : float, optional
         ε in the units of Θu: ``|z|^q`` is read as ``(z² + ε²)^(q/2) − ε^q``. By default it is 1 %
-        of the largest ``|Θu|`` at the start. For p < 2 the data's ε is 1 % of the mean ``|b|``.
+        of the size of Θu that the data suggest. For p < 2 the data's ε is 1 % of the mean ``|b|``.
     nonnegative : bool
         Keep u ≥ 0.
     initial : array, `unknowns` values, optional
@@ -135,7 +147,6 @@ def mmgks(
     check_count("max_iterations", max_iterations, at_least=1)
     if tolerance != 0:
         check_number("tolerance", tolerance, above=0)
-    history = History()
     with own_the_cores(None):
         solver = make_solver(
             operator=operator,
@@ -150,9 +161,10 @@ def mmgks(
             basis_size=basis_size,
             iterations=max_iterations,
         )
+        history = History(solver)
         while solver.iteration < max_iterations and not history.has_settled(tolerance):
             solver.step()
-            history.record(solver)
+            history.record()
     converged = history.has_settled(tolerance)
     return Solution(
         x=solver.answer(),
