@@ -8,19 +8,19 @@ Each table is written as soon as its test is done.
 
 import argparse
 import multiprocessing
-import re
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
+from pages import ROOT, markdown, rewrite, split
+
 from cil_mmgksof import Settings, reconstruct
 
-ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT / "demos"))
 
-import experiments  # noqa: E402
-from experiments import Experiment  # noqa: E402
+import experiments
+from experiments import Experiment
 
 Scores = dict[str, tuple[float, float]]
 
@@ -87,7 +87,7 @@ def run(cases: dict[str, Experiment], options: argparse.Namespace) -> dict[str, 
 def table(scores: dict[str, Scores]) -> str:
     """Return our figures in Markdown, with the paper's in brackets and the worse of ours marked."""
     names = list(next(iter(scores.values())))
-    rows = [["Case", "Measure", *names], ["---"] * (2 + len(names))]
+    rows = []
     for index, kind in enumerate(MEASURES):
         for case, found in scores.items():
             printed = dict(zip(EIGHT, PAPER.get((case, kind), ()), strict=False))
@@ -97,7 +97,7 @@ def table(scores: dict[str, Scores]) -> str:
                 for name in names
             ]
             rows.append([case, kind, *cells])
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    return markdown(["Case", "Measure", *names], rows)
 
 
 def cell(ours: float, printed: float | None, kind: str) -> str:
@@ -128,15 +128,6 @@ def caption(experiment: Experiment, iterations: int | None) -> str:
     return f"{experiment.source}: {frames} frames of {rows} × {columns}.{limit}"
 
 
-def split(page: Path, test: int) -> tuple[str, str]:
-    """Return the text of the page before and after a test's table."""
-    pattern = rf"(.*<!-- begin test {test} -->\n).*(<!-- end test {test} -->.*)"
-    found = re.fullmatch(pattern, page.read_text(encoding="utf-8"), re.DOTALL)
-    if found is None:
-        sys.exit(f"{page} has no comments <!-- begin test {test} --> and <!-- end test {test} -->")
-    return found[1], found[2]
-
-
 def main() -> None:
     """Run the tests that the command line names."""
     parser = argparse.ArgumentParser(
@@ -155,15 +146,12 @@ def main() -> None:
     # A wrong path or a missing marker should fail now, not after the first long run.
     chosen = {test: make_cases(test, options) for test in options.tests}
     for test in chosen:
-        split(options.page, test)
+        split(options.page, f"test {test}")
     for test, cases in chosen.items():
         heading = caption(next(iter(cases.values())), options.iterations)
-        print(f"Test {test}. {heading}", flush=True)
+        print(f"Test {test}", flush=True)
         scores = run(cases, options)
-        report = f"{table(scores)}\n\n{verdict(scores)}\n"
-        print(f"\n{report}", flush=True)
-        before, after = split(options.page, test)
-        options.page.write_text(f"{before}{heading}\n\n{report}{after}", encoding="utf-8")
+        rewrite(options.page, f"test {test}", f"{heading}\n\n{table(scores)}\n\n{verdict(scores)}")
 
 
 if __name__ == "__main__":

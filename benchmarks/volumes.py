@@ -17,13 +17,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from pages import markdown
 
-from cil_mmgksof import phantoms
-from cil_mmgksof.io import read_result, write
+from cil_mmgksof import Settings, phantoms, read_result, reconstruct, reconstruct_slabs, write
 from cil_mmgksof.metrics import relative_error
-from cil_mmgksof.model.reconstruct import reconstruct
-from cil_mmgksof.model.settings import Settings
-from cil_mmgksof.slabs import reconstruct_slabs
 from cil_mmgksof.slabs.driver import BYTES_A_VOXEL
 from cil_mmgksof.slabs.parts import cut
 
@@ -53,10 +50,7 @@ def cuts(options: argparse.Namespace) -> dict[str, tuple[str, int, int]]:
 
 def print_table(title: str, heads: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     """Print a Markdown table under a line of text."""
-    print(f"{title}\n")
-    for row in (heads, ["---"] * len(heads), *rows):
-        print("|", " | ".join(map(str, row)), "|")
-    print(flush=True)
+    print(f"{title}\n\n{markdown(heads, rows)}\n", flush=True)
 
 
 def quality(options: argparse.Namespace, folder: Path) -> None:

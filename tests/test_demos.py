@@ -20,6 +20,7 @@ METHODS = ["M", "M-OF", "D1", "D1-OF", "D2", "D2-OF", "D3", "D3-OF", "default"]
 def load(monkeypatch):
     """A function that runs a file beside the demos, and returns its names."""
     monkeypatch.syspath_prepend(ROOT / "demos")
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
     return lambda path: runpy.run_path(str(path))
 
 

@@ -1,0 +1,184 @@
+"""Time and memory beside CIL's PDHG: rewrites the tables of docs/performance.md. Needs CIL.
+
+    python benchmarks/performance.py --cases FOLDER
+    python benchmarks/performance.py --parts speed iteration    # the other tables stay
+
+Let nothing else run meanwhile.
+"""
+
+import argparse
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import astra
+import numpy as np
+from cases import Case, generate, load, run_command
+from cil.framework import ImageGeometry
+from cil.optimisation.algorithms import PDHG
+from cil.optimisation.functions import BlockFunction, IndicatorBox, L2NormSquared, MixedL21Norm
+from cil.optimisation.operators import BlockOperator, GradientOperator
+from cil.plugins.astra import ProjectionOperator
+from pages import ROOT, markdown, rewrite
+from scipy import sparse
+
+from cil_mmgksof import Scan, from_scan, phantoms
+from cil_mmgksof.model.solver import Reconstructor
+from cil_mmgksof.plugin.baselines import tune_pdhg, tv_pdhg
+
+
+def seconds_a_call(task: Callable[[], object], calls: int) -> float:
+    """Return the mean time of `task`, after one call to warm it up."""
+    task()
+    start = time.perf_counter()
+    for _ in range(calls):
+        task()
+    return (time.perf_counter() - start) / calls
+
+
+def plain_pdhg(scan: Scan) -> PDHG:
+    """Return PDHG as CIL's dynamic CT demo has it. All frames take the first one's angles."""
+    rays = from_scan(scan)[1][0].geometry.copy().set_channels(scan.frames)
+    rays.set_labels(["channel", "angle", "horizontal"])
+    sizes = {"voxel_size_x": scan.pixel_size, "voxel_size_y": scan.pixel_size}
+    grid = ImageGeometry(*scan.image_shape[::-1], channels=scan.frames, **sizes)
+    data = rays.allocate()
+    data.fill(scan.sinogram.squeeze())
+    gradient = GradientOperator(grid, correlation="SpaceChannels")
+    return PDHG(
+        f=BlockFunction(0.5 * L2NormSquared(b=data), 0.1 * MixedL21Norm()),
+        g=IndicatorBox(lower=0),
+        operator=BlockOperator(ProjectionOperator(grid, rays, "cpu"), gradient),
+        sigma=1e-3,  # The steps do not change an iteration's cost, and norms are slow to compute.
+        tau=1e-3,
+        check_convergence=False,
+    )
+
+
+def speed(folder: Path | None) -> str:
+    """Time the whole command against 1000 iterations of PDHG."""
+    rows = []
+    run_command(load("blocks3", folder).scan, "--iterations", "45")  # fills the cache of kernels
+    for name, *flags in (["face"], ["gel9"], ["blocks3"], ["discs"], ["blocks3", "--paper"]):
+        case = load(name, folder)
+        unit = 1000 * seconds_a_call(plain_pdhg(case.scan).update, 30)
+        cached = 1000 * seconds_a_call(tv_pdhg(case.scan, weight=0.1).update, 30)
+        result, seconds, megabytes = run_command(case.scan, *flags)
+        ours = f"{case.error(result.images):.4f}", len(result.history["change"]), f"{megabytes:.0f}"
+        times = f"{seconds:.1f}", f"{unit:.0f}", f"**{seconds / unit:.2f}**", f"{cached:.0f}"
+        rows.append([" ".join([case.label, *flags]), *ours, *times, f"{seconds / cached:.2f}"])
+    heads = "Case", "Error", "Iterations", "Peak MB", "Seconds", "PDHG, s", "Ratio"
+    return markdown([*heads, "PDHG on our operator, s", "Ratio"], rows)
+
+
+def time_to_reach(case: Case, error: float, step: Callable[[], object], images: Callable) -> str:
+    """Return the time that steps take to bring the images to `error`, scoring not counted."""
+    seconds = 0.0
+    for iteration in range(10, 1001, 10):
+        start = time.perf_counter()
+        for _ in range(10):
+            step()
+        seconds += time.perf_counter() - start
+        if case.error(images()) <= error:
+            return f"{seconds:.1f} ({iteration})"
+    return "not reached"
+
+
+def race(folder: Path | None) -> str:
+    """Time each method to within 2 % of tuned PDHG's final error, on our operator."""
+
+    def row(case: Case) -> list[str]:
+        _, trials = tune_pdhg(case.scan, truth=case.truth)
+        best, ours = trials[0], Reconstructor.from_scan(case.scan)
+        pdhg = tv_pdhg(case.scan, weight=best.weight, time_weight=best.time_weight)
+        return [
+            case.label,
+            f"{best.error:.4f}",
+            time_to_reach(case, 1.02 * best.error, ours.step, lambda: ours.images),
+            time_to_reach(case, 1.02 * best.error, pdhg.__next__, lambda: pdhg.solution.as_array()),
+            f"{sum(trial.seconds for trial in trials):.0f} ({len(trials)})",
+        ]
+
+    rows = [row(load(name, folder)) for name in ("blocks3", "digits_shifted", "jump")]
+    times = (
+        "Ours, s (iterations)",
+        "PDHG at its best weights, s (iterations)",
+        "Its search, s (runs)",
+    )
+    return markdown(["Case", "Tuned PDHG's error", *times], rows)
+
+
+def iteration_seconds(scan: Scan) -> float:
+    """Return the time of an image iteration with the flow in use, between two updates of it."""
+    reconstructor = Reconstructor.from_scan(scan)
+    for _ in range(40):
+        reconstructor.step()
+    return seconds_a_call(reconstructor.step, 19)
+
+
+def strip_matrix(scan: Scan) -> sparse.csr_matrix:
+    """Return ASTRA's strip matrix of a fan-beam scan whose pixels have side 1."""
+    volume, blocks = astra.create_vol_geom(*scan.image_shape), []
+    for angles in np.deg2rad(scan.angles):
+        distances = scan.source_distance, scan.detector_distance
+        rays = astra.create_proj_geom("fanflat", scan.detector_pitch, scan.bins, angles, *distances)
+        handle = astra.projector.matrix(astra.create_projector("strip_fanflat", rays, volume))
+        blocks.append(astra.matrix.get(handle).astype(np.float32))
+        astra.matrix.delete(handle)
+    return sparse.block_diag(blocks, format="csr")
+
+
+def iteration(folder: Path | None) -> str:
+    """Time one image iteration against SciPy's two products."""
+    case = load("face", folder)
+    matrix = strip_matrix(case.scan)
+    transposed, x = matrix.T.tocsr(), np.ones(matrix.shape[1], np.float32)
+    pair, ours = seconds_a_call(lambda: transposed @ (matrix @ x), 30), iteration_seconds(case.scan)
+    row = [case.label, f"{1e3 * ours:.1f}", f"{1e3 * pair:.1f}", f"**{ours / pair:.2f}**"]
+    return markdown(["Case", "An iteration, ms", "SciPy's CSR H and Hᵀ, ms", "Ratio"], [row])
+
+
+def scaling(folder: Path | None) -> str:
+    """Grow the frames, the pixels and the iterations tenfold."""
+    rows = []
+    for side, frames, iterations in ((128, 32, 60), (128, 320, 60), (405, 32, 60), (128, 32, 600)):
+        scan = generate("", phantoms.blocks, side, frames, 6, oversampling=1).scan
+        *_, megabytes = run_command(scan, "--iterations", str(iterations), "--tolerance", "0")
+        seconds, unknowns = iteration_seconds(scan), frames * side**2
+        figures = f"{1e3 * seconds:.0f}", f"{1e9 * seconds / unknowns:.0f}", f"{megabytes:.0f}"
+        rows.append([f"{side}² × {frames}", iterations, *figures])
+    return markdown(["Size, 6 views", "Iterations", "ms each", "ns an unknown", "Peak MB"], rows)
+
+
+def large(folder: Path | None) -> str:
+    """Run the command on 13 million unknowns."""
+    case = generate("512² × 50 frames × 20 views", phantoms.deforming, 512, 50, 20, oversampling=2)
+    result, seconds, megabytes = run_command(case.scan)
+    figures = f"{case.error(result.images):.4f}", len(result.history["change"]), f"{megabytes:.0f}"
+    heads = "Scan", "Error", "Iterations", "Peak MB", "Seconds"
+    return markdown(heads, [[case.label, *figures, f"{seconds:.0f}"]])
+
+
+def slabs(folder: Path | None) -> str:
+    """Grow the slices of a volume tenfold."""
+    script = ROOT / "benchmarks" / "volumes.py"
+    flags = ["scaling", "--size", "32", "--iterations", "60"]
+    return subprocess.check_output([sys.executable, script, *flags], text=True).strip()
+
+
+def main() -> None:
+    """Rewrite the tables that the command line names."""
+    parts = {part.__name__: part for part in (speed, race, iteration, scaling, large, slabs)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--cases", type=Path, help="the scans' folder; by default, stand-ins")
+    parser.add_argument("--page", type=Path, default=ROOT / "docs" / "performance.md")
+    options = parser.parse_args()
+    for name in options.parts:
+        rewrite(options.page, name, parts[name](options.cases))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,132 @@
+"""The defaults on generated scans: beside tuned PDHG, and with one part taken out at a time.
+
+python benchmarks/quality.py                     # both tables of docs/method.md
+python benchmarks/quality.py --parts ablation    # this one needs no CIL
+"""
+
+import argparse
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from unittest.mock import patch
+
+import numpy as np
+from pages import ROOT, markdown, rewrite
+
+from cil_mmgksof import DiscrepancyPrinciple, Settings, SolveOF, phantoms, reconstruct
+from cil_mmgksof.metrics import relative_error
+
+# Phantom, frames, views a frame, schedule, and further arguments of `simulate`.
+SCANS = {
+    "Blocks": (phantoms.blocks, 12, 3, "golden", {}),
+    "Blocks, 10 % noise": (phantoms.blocks, 12, 6, "golden", {"noise": 0.1}),
+    "Digits": (phantoms.digits, 12, 5, "shifted", {}),
+    "Rotation": (phantoms.rotating, 12, 5, "golden", {"duration": 2}),
+    "Rotation, 10 % noise": (phantoms.rotating, 12, 10, "golden", {"noise": 0.1}),
+    "Deformation": (phantoms.deforming, 12, 6, "shifted", {}),
+    "Deformation, 0.1 % noise": (phantoms.deforming, 12, 4, "random", {"noise": 0.001}),
+    "Ball in an ellipse": (phantoms.pinball, 12, 3, "shifted", {"noise": 0.03}),
+    "At rest": (phantoms.deforming, 12, 3, "shifted", {"duration": 0}),
+    "One view": (phantoms.discs, 36, 1, "golden", {"duration": 0.4}),
+}
+ABLATED = ("Blocks", "Digits", "Rotation", "At rest", "One view")
+# Changes to the settings, and to constants of the package.
+VARIANTS = {
+    "The defaults": ({}, {}),
+    "No flow": ({"motion": False}, {}),
+    "Solve-OF for the flow": ({"flow_estimator": SolveOF()}, {}),
+    "Flow not smooth in time": ({}, {"motion.pyramid.TIME_SMOOTHNESS": 1e-6}),
+    "Flow as stiff everywhere": ({}, {"motion.pyramid.RIGIDITY": 0.0}),
+    "Rounded warps": ({"interpolation": "nearest"}, {}),
+    "No still term": ({}, {"model.adaptive.STILL_WEIGHT": 1e-6}),
+    "No relief at edges": ({}, {"model.adaptive.EDGE_CONTRAST": 1e6}),
+    "No allowance for scarce views": ({}, {"model.adaptive.FEW_RAYS": 1.0}),
+    "ε fixed at 0.01": ({"smoothing": 0.01}, {}),
+    "Discrepancy principle, true noise": (None, {}),
+    "Negative values allowed": ({"nonnegative": False}, {}),
+}
+
+
+@cache
+def simulate(name: str, size: int) -> phantoms.Simulation:
+    """Return one of the scans, in a fan beam."""
+    phantom, frames, views, kind, options = SCANS[name]
+    angles = phantoms.schedule(kind, frames=frames, views=views, seed=1)
+    shape = (size, size)
+    return phantoms.simulate(
+        phantom, image_shape=shape, angles=angles, beam="fan", seed=1, **options
+    )
+
+
+def our_error(name: str, size: int, variant: str) -> float:
+    """Return the error of one variant."""
+    (scan, truth, noise_norm), (changes, constants) = simulate(name, size), VARIANTS[variant]
+    if changes is None:
+        changes = {"parameter": DiscrepancyPrinciple(noise_norm=noise_norm)}
+    with ExitStack() as stack:
+        for constant, value in constants.items():
+            stack.enter_context(patch(f"cil_mmgksof.{constant}", value))
+        result = reconstruct(scan, settings=replace(Settings(threads=1), **changes))
+    return relative_error(result.images, truth=truth)
+
+
+def peer_error(name: str, size: int) -> float:
+    """Return the error of PDHG at its best weights."""
+    from cil_mmgksof.plugin.baselines import tune_pdhg
+
+    scan, truth, _ = simulate(name, size)
+    return tune_pdhg(scan, truth=truth)[1][0].error
+
+
+def peer(pool: ProcessPoolExecutor, size: int) -> str:
+    """Set the defaults beside tuned PDHG."""
+    jobs = {
+        name: [
+            pool.submit(our_error, name, size, "The defaults"),
+            pool.submit(our_error, name, size, "No flow"),
+            pool.submit(peer_error, name, size),
+        ]
+        for name in SCANS
+    }
+    rows = []
+    for name, row in jobs.items():
+        errors = [job.result() for job in row]
+        figures = [f"{error:.3f}" for error in errors]
+        rows.append([name, *SCANS[name][1:3], *figures, f"{errors[0] / errors[2]:.2f}"])
+    heads = [f"Scan, {size}²", "Frames", "Views", "Ours", "No flow", "Tuned PDHG", "Ours / PDHG"]
+    return markdown(heads, rows)
+
+
+def ablation(pool: ProcessPoolExecutor, size: int) -> str:
+    """Measure what each departure from the paper is worth."""
+    jobs = {
+        variant: [pool.submit(our_error, name, size, variant) for name in ABLATED]
+        for variant in VARIANTS
+    }
+    errors = {variant: np.array([job.result() for job in row]) for variant, row in jobs.items()}
+    rows = []
+    for variant, row in errors.items():
+        ratio = np.exp(np.mean(np.log(row / errors["The defaults"])))
+        rows.append([variant, *(f"{error:.3f}" for error in row), f"{ratio:.2f}"])
+    return markdown([f"Error at {size}²", *ABLATED, "Mean ratio"], rows)
+
+
+def main() -> None:
+    """Rewrite the tables that the command line names."""
+    parts = {part.__name__: part for part in (peer, ablation)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--size", type=int, default=64, help="the images' side")
+    parser.add_argument("--processes", type=int, default=2)
+    parser.add_argument("--page", type=Path, default=ROOT / "docs" / "method.md")
+    options = parser.parse_args()
+    with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
+        for name in options.parts:
+            rewrite(options.page, name, parts[name](pool, options.size))
+
+
+if __name__ == "__main__":
+    main()
