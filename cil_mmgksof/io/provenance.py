@@ -1,4 +1,4 @@
-"""What ties unfinished work to the scan, the settings and the version that it began with."""
+"""What ties unfinished work to the scan and the settings that it began with."""
 
 import hashlib
 import json
@@ -32,11 +32,11 @@ def settings_text(settings: Settings) -> str:
 
 
 def mismatch(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str | None:
-    """Say how two headers differ in "software", "settings" or, if that is wanted, "scan"."""
-    if text(stored["software"]) != wanted["software"]:
-        return f"another version ({text(stored['software'])})"
+    """Say how two headers differ in "settings" or, if that is wanted, "scan"."""
     if "scan" in wanted and text(stored["scan"]) != wanted["scan"]:
         return "a different scan"
-    old, new = json.loads(text(stored["settings"])), json.loads(wanted["settings"])
-    changes = [f"{name} was {old.get(name)}" for name in new if old.get(name) != new[name]]
+    # A field that an earlier release lacked takes its default.
+    old = Settings.from_dict(json.loads(text(stored["settings"]))).to_dict()
+    new = json.loads(wanted["settings"])
+    changes = [f"{name} was {old[name]}" for name in new if old[name] != new[name]]
     return f"different settings ({', '.join(changes)})" if changes else None

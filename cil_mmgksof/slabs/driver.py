@@ -82,7 +82,7 @@ def reconstruct_slabs(
     Raises
     ------
     ValueError
-        If `output` exists and is not a store of this scan, these settings and this version.
+        If `output` exists and is not a store of this scan and these settings.
 
     Warns
     -----

@@ -43,13 +43,12 @@ def test_result(name):
 
 
 @pytest.fixture
-def same_release(monkeypatch):
-    """Unfinished work is resumed only by the release that began it."""
-    monkeypatch.setattr("cil_mmgksof.io.containers.__version__", "0.1.0")
+def later_release(monkeypatch):
+    monkeypatch.setattr("cil_mmgksof.io.containers.__version__", "99.0")
 
 
 @pytest.mark.parametrize("name", ["checkpoint_v1.npz", "paper_checkpoint_v1.npz"])
-def test_a_checkpoint_resumes(same_release, name):
+def test_a_checkpoint_resumes(later_release, name):
     scan = read(STORED / "volume_v1.h5", slices=1)
     with np.load(STORED / name) as stored:
         settings = Settings.from_dict(json.loads(stored["settings"].item()))
@@ -66,7 +65,7 @@ def test_a_checkpoint_resumes(same_release, name):
     assert result.history["residual"][-1] < 0.5 * np.linalg.norm(scan.sinogram)
 
 
-def test_a_store_resumes(same_release, tmp_path):
+def test_a_store_resumes(later_release, tmp_path):
     store = shutil.copy(STORED / "store_v1.h5", tmp_path)
     with pytest.raises(ValueError, match="2 of 4 slices finished"):
         read_result(store)
