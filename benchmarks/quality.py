@@ -30,9 +30,9 @@ SCANS = {
     "Deformation, 0.1 % noise": (phantoms.deforming, 12, 4, "random", {"noise": 0.001}),
     "Ball in an ellipse": (phantoms.pinball, 12, 3, "shifted", {"noise": 0.03}),
     "At rest": (phantoms.deforming, 12, 3, "shifted", {"duration": 0}),
-    "One view": (phantoms.discs, 36, 1, "golden", {"duration": 0.4}),
+    "One view, turning slowly": (phantoms.discs, 48, 1, "wedge", {"duration": 0.6}),
 }
-ABLATED = ("Blocks", "Digits", "Rotation", "At rest", "One view")
+ABLATED = ("Blocks", "Digits", "Rotation", "At rest", "One view, turning slowly")
 # Changes to the settings, and to constants of the package.
 VARIANTS = {
     "The defaults": ({}, {}),
@@ -54,7 +54,9 @@ VARIANTS = {
 def simulate(name: str, size: int) -> phantoms.Simulation:
     """Return one of the scans, in a fan beam."""
     phantom, frames, views, kind, options = SCANS[name]
-    angles = phantoms.schedule(kind, frames=frames, views=views, seed=1)
+    angles = phantoms.schedule(
+        kind, frames=frames, views=views, arc=360 if views == 1 else 180, seed=1
+    )
     shape = (size, size)
     return phantoms.simulate(
         phantom, image_shape=shape, angles=angles, beam="fan", seed=1, **options
