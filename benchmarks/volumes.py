@@ -96,7 +96,7 @@ def tuned_pdhg(
     """Return the label, error and seconds of PDHG's best run.
 
     The search is on a phantom of half the size. At full size it then goes on until neither weight
-    gains from a factor 3, which takes five runs if the first guess holds.
+    gains 1 % from a factor 3, which takes five runs or more.
     """
     from cil_mmgksof.plugin.baselines import tune_pdhg, tv_pdhg
 
@@ -125,7 +125,7 @@ def tuned_pdhg(
         if (point := (best[0] + across, best[1] + along)) not in runs
     ]:
         runs[untried[0]] = run(untried[0])
-        if runs[untried[0]][0] < 0.999 * runs[best][0]:  # A plateau must not be walked for ever.
+        if runs[untried[0]][0] < 0.99 * runs[best][0]:  # A plateau must not be walked for ever.
             best = untried[0]
     error, seconds, weights = min(runs.values())
     label = f"PDHG, {options.pdhg_iterations} iterations, best of {len(runs)} ({weights})"

@@ -21,7 +21,7 @@ def fixed_rule(settings: Settings, noise_norm: float) -> float | ParameterRule |
     if settings.parameter is not None or settings.regulariser == "adaptive":
         return settings.parameter
     if settings.noise_norm is None and settings.basis_size is None:
-        return GCV()
+        return GCV(projected=True)
     return DiscrepancyPrinciple(noise_norm=noise_norm)
 
 
