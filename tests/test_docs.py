@@ -55,7 +55,8 @@ def test_the_settings_page_runs_and_lists_every_field(capsys):
 
 def test_every_link_between_pages_leads_somewhere():
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
-        for target in re.findall(r"\]\((?!http)([^)#]+)", text_of(page)):
+        prose = re.sub(r"`[^`\n]*`", "", text_of(page))
+        for target in re.findall(r"\]\((?!http)([^)#]+)", prose):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
 
 
