@@ -52,7 +52,7 @@ def gather(operator: Any, data: Any, weights: Any, image_shape: tuple[int, ...])
     parts = [np.atleast_1d(part) for part in (data if isinstance(data, list | tuple) else [data])]
     for part in parts:
         check_unmasked("data", part)
-    trust = _weights(weights, parts, isinstance(data, list | tuple))
+    trust = flat_weights(weights, parts, by_frame=isinstance(data, list | tuple))
     flat = np.concatenate([part.reshape(-1) for part in parts])
     measured = as_floats("data", np.where(trust > 0, flat, 0))
     projector = as_projector(operator)
@@ -92,7 +92,8 @@ def warn_if_suspect(measured: Measurements, settings: Settings) -> None:
         )
 
 
-def _weights(weights: Any, parts: list[np.ndarray], by_frame: bool) -> Floats:
+def flat_weights(weights: Any, parts: list[np.ndarray], *, by_frame: bool) -> Floats:
+    """Return one checked weight for each value in `parts`; those above zero average 1."""
     if weights is None:
         return np.ones(sum(part.size for part in parts), np.float32)
     given = weights if by_frame and isinstance(weights, list | tuple) else [weights] * len(parts)

@@ -10,6 +10,7 @@ from cil.optimisation.operators import Operator
 
 from cil_mmgksof.checks import as_floats
 from cil_mmgksof.krylov.linear import Floats, LinearMap
+from cil_mmgksof.model.measurements import flat_weights
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.model.solver import Reconstructor
 from cil_mmgksof.plugin import containers
@@ -81,10 +82,8 @@ class SharedProblem:
         weighted: LinearMap = self.projector
         measured = np.concatenate([part.ravel() for part in self._data])
         if self._weights is not None:
-            trust = as_floats("weights", np.concatenate([part.ravel() for part in self._weights]))
-            if trust.min() < 0 or not trust.any():
-                raise ValueError("weights must not be negative, nor all zero")
-            roots = np.sqrt(trust / trust[trust > 0].mean())
+            trust = flat_weights(self._weights, self._data, by_frame=True)
+            roots = np.sqrt(trust)
             weighted, measured = _Scaled(weighted, roots), roots * np.where(trust > 0, measured, 0)
         rays = VectorGeometry(measured.size)
         self.operator = MapOperator(weighted, domain_geometry=grid, range_geometry=rays)
