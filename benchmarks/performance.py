@@ -25,7 +25,7 @@ from pages import ROOT, markdown, rewrite
 from scipy import sparse
 
 from cil_mmgksof import Scan, from_scan, phantoms
-from cil_mmgksof.model.solver import Reconstructor
+from cil_mmgksof.model.alternation import Reconstructor
 from cil_mmgksof.plugin.baselines import tune_pdhg, tv_pdhg
 
 

@@ -9,12 +9,14 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from cil_mmgksof.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from cil_mmgksof.io import download, read, read_result, write
     from cil_mmgksof.krylov.projected import ProjectedProblem
     from cil_mmgksof.krylov.rules import GCV, DiscrepancyPrinciple, ParameterRule
+    from cil_mmgksof.model.calls import reconstruct, solve
     from cil_mmgksof.model.plain import Solution, mmgks
-    from cil_mmgksof.model.reconstruct import reconstruct, solve
     from cil_mmgksof.model.result import Result
     from cil_mmgksof.model.settings import Settings
     from cil_mmgksof.motion.pyramid import PyramidFlow
@@ -32,8 +34,6 @@ if TYPE_CHECKING:
     from cil_mmgksof.scan.framing import cut_frames, thin_views
     from cil_mmgksof.scan.record import Scan
     from cil_mmgksof.slabs import reconstruct_slabs
-
-__version__ = "0.1.0"
 
 __all__ = [
     "GCV",
@@ -74,7 +74,7 @@ _MODULES = {
     "model.plain": "Solution mmgks",
     "krylov.projected": "ProjectedProblem",
     "krylov.rules": "GCV DiscrepancyPrinciple ParameterRule",
-    "model.reconstruct": "reconstruct solve",
+    "model.calls": "reconstruct solve",
     "model.result": "Result",
     "model.settings": "Settings",
     "motion.pyramid": "PyramidFlow",

@@ -7,7 +7,7 @@ libraries inside their functions, so that ``--help`` answers at once.
 import argparse
 from collections.abc import Sequence
 
-from cil_mmgksof import __version__
+from cil_mmgksof.version import __version__
 
 from . import demo, info, reconstruct, show
 from .messages import Parser, run_plainly

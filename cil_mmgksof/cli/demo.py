@@ -16,7 +16,7 @@ def run(options: argparse.Namespace) -> None:
     from cil_mmgksof import phantoms
     from cil_mmgksof.io.atomic import check_output, replacing
     from cil_mmgksof.metrics import relative_error
-    from cil_mmgksof.model.reconstruct import reconstruct
+    from cil_mmgksof.model.calls import reconstruct
     from cil_mmgksof.model.settings import Settings
     from cil_mmgksof.plots import plot_frames
 

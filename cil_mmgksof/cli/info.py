@@ -39,7 +39,7 @@ def run(options: argparse.Namespace) -> None:
 
 @contextmanager
 def _printing_the_readers_log() -> Iterator[None]:
-    from cil_mmgksof.io.containers import log
+    from cil_mmgksof.io.loading import log
 
     handler, level = logging.StreamHandler(sys.stdout), log.level
     log.addHandler(handler)
@@ -78,7 +78,7 @@ def _describe_scan(scan: "Scan") -> Iterator[str]:
 
 def _describe_store(path: Path) -> Iterator[str]:
     from cil_mmgksof.io import store
-    from cil_mmgksof.io.containers import text
+    from cil_mmgksof.io.loading import text
 
     stored = store.describe(path)
     frames, *space = stored["shape"]

@@ -21,7 +21,7 @@ from .slab_options import (
 
 if TYPE_CHECKING:
     from cil_mmgksof.io.checkpoint import Checkpoint
-    from cil_mmgksof.model.solver import Reconstructor
+    from cil_mmgksof.model.alternation import Reconstructor
 
 _CHECKPOINT_SECONDS = 60
 
@@ -63,9 +63,9 @@ def _run_whole(options: argparse.Namespace) -> int:
     """Reconstruct and write the result, or the current iterate if interrupted."""
     from cil_mmgksof.io import write
     from cil_mmgksof.io.checkpoint import Checkpoint
-    from cil_mmgksof.io.containers import blaming
+    from cil_mmgksof.io.loading import blaming
     from cil_mmgksof.metrics import prediction_error
-    from cil_mmgksof.model.solver import Reconstructor
+    from cil_mmgksof.model.alternation import Reconstructor
 
     _check_paths(options)
     settings = make_settings(options)

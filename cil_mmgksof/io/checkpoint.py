@@ -9,7 +9,7 @@ from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.scan.record import Scan
 
 from .atomic import replacing
-from .containers import blaming, check_stamp, container, load_npz, save_npz, stamp
+from .loading import blaming, check_stamp, container, load_npz, save_npz, stamp
 from .provenance import fingerprint, mismatch, settings_text
 
 _VERSION = 1

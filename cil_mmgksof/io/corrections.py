@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .containers import Fields, log
+from .loading import Fields, log
 
 
 def to_attenuation(fields: Fields, flat: Any, dark: Any) -> None:

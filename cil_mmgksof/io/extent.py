@@ -6,8 +6,8 @@ from typing import Any
 
 import h5py
 
-from . import exchange, nexus, stack
-from .containers import blaming, container
+from .loading import blaming, container
+from .readers import exchange, nexus, stack
 from .reading import guess_axes
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.scan.record import Scan
 
-from .containers import text
-from .layout import scan_arrays
+from .loading import text
+from .readers.layout import scan_arrays
 
 
 def fingerprint(scan: Scan) -> str:

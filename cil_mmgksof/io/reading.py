@@ -11,10 +11,9 @@ from numpy.typing import ArrayLike
 
 from cil_mmgksof.scan.record import Scan
 
-from . import exchange, nexus, stack
-from .angles import load_angles
 from .atomic import PathLike
-from .containers import (
+from .corrections import mask_dead_pixels, to_attenuation
+from .loading import (
     Fields,
     Slices,
     blaming,
@@ -25,12 +24,13 @@ from .containers import (
     log,
     slice_range,
 )
-from .corrections import mask_dead_pixels, to_attenuation
-from .heltomo import is_heltomo, read_heltomo
-from .layout import read_layout
-from .matlab import load_variables
-from .matrix import read_matrix
 from .plausibility import check_angle_unit, check_values, magnification
+from .readers import exchange, nexus, stack
+from .readers.angles import load_angles
+from .readers.heltomo import is_heltomo, read_heltomo
+from .readers.layout import read_layout
+from .readers.matlab import load_variables
+from .readers.matrix import read_matrix
 
 _NO_ANGLES = "a bare array has no angles; give an angle file"
 

@@ -12,9 +12,9 @@ import tifffile
 from cil_mmgksof.model.result import Result
 from cil_mmgksof.model.settings import Settings
 
-from . import nexus, store
+from . import store
 from .atomic import PathLike
-from .containers import (
+from .loading import (
     Fields,
     Slices,
     blaming,
@@ -27,6 +27,8 @@ from .containers import (
     stamp,
     text,
 )
+from .readers import nexus
+from .writers.nexus import write_images
 
 _VERSION = 1
 _HISTORY = "history_"
@@ -146,7 +148,7 @@ def _write_npz(path: Path, result: Result, pixel_size: float) -> None:
 
 def _write_nexus(path: Path, result: Result, pixel_size: float) -> None:
     with h5py.File(path, "w") as file:
-        nexus.write_images(file, result.images, pixel_size)
+        write_images(file, result.images, pixel_size)
         file.create_group(_GROUP).update(_all_but_images(result, pixel_size))
 
 

@@ -16,7 +16,7 @@ import h5py
 import numpy as np
 
 from .atomic import replacing
-from .containers import Fields, blaming, check_stamp, container, load, stamp
+from .loading import Fields, blaming, check_stamp, container, load, stamp
 from .provenance import mismatch
 
 KIND, VERSION = "store", 1

@@ -9,8 +9,8 @@ from cil_mmgksof.model.result import Result
 from cil_mmgksof.scan.record import Scan
 
 from .atomic import PathLike, check_output, replacing
-from .containers import save_npz
-from .layout import scan_arrays
+from .loading import save_npz
+from .readers.layout import scan_arrays
 from .results import WRITERS
 
 

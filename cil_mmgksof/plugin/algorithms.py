@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.krylov.rules import ParameterRule
+from cil_mmgksof.model.alternation import Reconstructor
 from cil_mmgksof.model.plain import make_solver
 from cil_mmgksof.model.result import Result
 from cil_mmgksof.model.settings import Settings
-from cil_mmgksof.model.solver import Reconstructor
 from cil_mmgksof.plugin import containers
 from cil_mmgksof.plugin.adapters import as_map
 from cil_mmgksof.plugin.containers import Container

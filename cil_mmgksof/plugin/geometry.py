@@ -7,7 +7,7 @@ import numpy as np
 from cil.framework import AcquisitionGeometry, ImageGeometry
 
 from cil_mmgksof.plugin.containers import sequence_shape
-from cil_mmgksof.scan.geometry import geometry_fields
+from cil_mmgksof.scan.placement import geometry_fields
 from cil_mmgksof.scan.record import Scan
 
 _ELSE = "use DynamicProjectionOperator with an ASTRA or TIGRE backend instead"

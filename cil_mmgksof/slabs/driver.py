@@ -16,7 +16,7 @@ from tqdm.auto import tqdm
 from cil_mmgksof.checks import check_count
 from cil_mmgksof.io import store
 from cil_mmgksof.io.atomic import PathLike, check_output
-from cil_mmgksof.io.containers import Fields, text
+from cil_mmgksof.io.loading import Fields, text
 from cil_mmgksof.io.provenance import settings_text
 from cil_mmgksof.io.results import history_fields
 from cil_mmgksof.memory import available_bytes

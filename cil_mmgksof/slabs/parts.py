@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from cil_mmgksof.io.atomic import PathLike
-from cil_mmgksof.io.containers import slice_range
 from cil_mmgksof.io.extent import count_slices
+from cil_mmgksof.io.loading import slice_range
 from cil_mmgksof.io.reading import read
 from cil_mmgksof.scan.record import Scan
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cil_mmgksof.krylov.linear import Doubles, Floats
+from cil_mmgksof.model.alternation import Reconstructor
 from cil_mmgksof.model.settings import Settings
-from cil_mmgksof.model.solver import Reconstructor
 from cil_mmgksof.scan.record import Scan
 
 from .parts import Part, Volume

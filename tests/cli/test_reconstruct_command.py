@@ -11,7 +11,7 @@ import pytest
 from cil_mmgksof.cli import scan_options
 from cil_mmgksof.io import read, read_result, write
 from cil_mmgksof.metrics import relative_error
-from cil_mmgksof.model.reconstruct import reconstruct
+from cil_mmgksof.model.calls import reconstruct
 from cil_mmgksof.model.settings import Settings
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from cil_mmgksof.io import read_result, write
-from cil_mmgksof.model.solver import Reconstructor
+from cil_mmgksof.model.alternation import Reconstructor
 
 UNBROKEN = "reconstruct scan.npz -o a.npz --quiet --iterations 14 --tolerance 0 --flow-interval 4"
 RUN = f"{UNBROKEN} --checkpoint run.ckpt"

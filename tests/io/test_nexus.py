@@ -6,7 +6,7 @@ import pytest
 from matfiles import project
 
 from cil_mmgksof.io import read
-from cil_mmgksof.io.nexus import DATA
+from cil_mmgksof.io.readers.nexus import DATA
 
 DEGREES = np.array([0, 31, 77, 140, 205, 290.0])
 FAN = {"source_position": [0, -60], "detector_position": [0, 30]}

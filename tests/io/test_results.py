@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import tifffile
 
-from cil_mmgksof import __version__
 from cil_mmgksof.io import read, read_result, results, write
 from cil_mmgksof.model.result import Result
 from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.version import __version__
 
 shapes = pytest.mark.parametrize("shape", [(3, 4, 5), (1, 4, 5), (3, 2, 4, 5), (2, 1, 4, 5)])
 

@@ -10,7 +10,7 @@ import pytest
 
 from cil_mmgksof import Settings, read, read_result, reconstruct_slabs
 from cil_mmgksof.io.checkpoint import Checkpoint
-from cil_mmgksof.model.solver import Reconstructor
+from cil_mmgksof.model.alternation import Reconstructor
 
 STORED = Path(__file__).parent / "stored"
 VALUES = np.arange(12).reshape(2, 2, 3)
@@ -44,7 +44,7 @@ def test_result(name):
 
 @pytest.fixture
 def later_release(monkeypatch):
-    monkeypatch.setattr("cil_mmgksof.io.containers.__version__", "99.0")
+    monkeypatch.setattr("cil_mmgksof.io.loading.__version__", "99.0")
 
 
 @pytest.mark.parametrize("name", ["checkpoint_v1.npz", "paper_checkpoint_v1.npz"])

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from cil_mmgksof import Settings, SolveOF, memory, phantoms, reconstruct, solve, threads
 from cil_mmgksof.metrics import relative_error
-from cil_mmgksof.model.solver import Reconstructor
+from cil_mmgksof.model.alternation import Reconstructor
 from cil_mmgksof.scan.projector import projector
 
 SHORT = Settings(max_iterations=70)

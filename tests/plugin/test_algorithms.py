@@ -6,7 +6,7 @@ import pytest
 
 from cil_mmgksof import phantoms
 from cil_mmgksof.metrics import relative_error
-from cil_mmgksof.model.reconstruct import reconstruct
+from cil_mmgksof.model.calls import reconstruct
 from cil_mmgksof.model.settings import Settings
 
 pytestmark = pytest.mark.cil

@@ -10,7 +10,7 @@ from cil_mmgksof import phantoms
 from cil_mmgksof.io import read, read_result, write
 from cil_mmgksof.krylov.rules import DiscrepancyPrinciple
 from cil_mmgksof.metrics import relative_error
-from cil_mmgksof.model.reconstruct import reconstruct
+from cil_mmgksof.model.calls import reconstruct
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.scan.projector import projector
 from cil_mmgksof.slabs import reconstruct_slabs

@@ -10,9 +10,9 @@ from cil.optimisation.operators import Operator
 
 from cil_mmgksof.checks import as_floats
 from cil_mmgksof.krylov.linear import Floats, LinearMap
+from cil_mmgksof.model.alternation import Reconstructor
 from cil_mmgksof.model.measurements import flat_weights
 from cil_mmgksof.model.settings import Settings
-from cil_mmgksof.model.solver import Reconstructor
 from cil_mmgksof.plugin import containers
 from cil_mmgksof.plugin.adapters import MapOperator, as_map
 from cil_mmgksof.plugin.containers import Container

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cil_mmgksof.scan.geometry import geometry_fields
+from cil_mmgksof.scan.placement import geometry_fields
 
 
 def test_a_source_at_plus_y_mirrors_the_detector():

@@ -17,8 +17,8 @@ import h5py
 import numpy as np
 from scipy.io.matlab import MatReadError
 
-from cil_mmgksof import __version__
 from cil_mmgksof.memory import require_memory
+from cil_mmgksof.version import __version__
 
 # What a reader finds: some fields of a Scan, and perhaps "angle_unit", "flat", "dark" and
 # "rows", the range of the detector's rows in the order of the slices.

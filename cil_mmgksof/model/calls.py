@@ -6,9 +6,9 @@ from typing import Any
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
+from cil_mmgksof.model.alternation import Reconstructor
 from cil_mmgksof.model.result import Result
 from cil_mmgksof.model.settings import Settings
-from cil_mmgksof.model.solver import Reconstructor
 from cil_mmgksof.scan.record import Scan
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .containers import Fields, log
+from cil_mmgksof.io.loading import Fields, log
 
 
 def is_heltomo(variable: Any) -> bool:

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 from scipy.io import loadmat
 
-from .containers import container, load
+from cil_mmgksof.io.loading import container, load
+
 from .mat5 import check_structure
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from .containers import blaming, check_npy, container, require_room
+from cil_mmgksof.io.loading import blaming, check_npy, container, require_room
 
 KINDS = ("npy", "tiff", "folder")
 

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .containers import blaming, container, load
+from cil_mmgksof.io.loading import blaming, container, load
+
 from .stack import load_stack
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?°?")

@@ -18,8 +18,6 @@ from cil_mmgksof.checks import check_number
 from cil_mmgksof.io.atomic import PathLike, check_output, replacing
 from cil_mmgksof.model.result import Result
 
-__all__ = ["plot_frames", "plot_result", "save_animation"]
-
 Origin = Literal["lower", "upper"]
 
 _PANEL_INCHES = 2.0

@@ -5,7 +5,7 @@ import warnings
 import h5py
 import numpy as np
 
-from .containers import Fields, Slices, count_rows, load, load_views, log, text
+from cil_mmgksof.io.loading import Fields, Slices, count_rows, load, load_views, log, text
 
 DATA = "exchange/data"
 

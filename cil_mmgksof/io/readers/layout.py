@@ -8,9 +8,17 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cil_mmgksof.io.loading import (
+    Fields,
+    Slices,
+    check_stamp,
+    load,
+    load_views,
+    log,
+    slice_range,
+    stamp,
+)
 from cil_mmgksof.scan.record import Scan, checked_csr
-
-from .containers import Fields, Slices, check_stamp, load, load_views, log, slice_range, stamp
 
 _VERSION = 1
 _FIELDS = [field.name for field in dataclasses.fields(Scan) if field.name != "matrices"]

@@ -1,0 +1,1 @@
+"""What is measured from a flow: displacement, strain, tracks and confidence."""

@@ -1,0 +1,1 @@
+"""One format of result a file."""
