@@ -70,7 +70,7 @@ def test_a_stack_of_images_is_its_own_truth_and_no_duration_is_rest():
         ({"beam": "cone"}, "beam must be one of"),
         ({"noise": -1}, "noise"),
         ({"image_shape": (8,)}, "image_shape"),
-        ({"image_shape": (8, 8, 8), "beam": "fan"}, "parallel-beam"),
+        ({"phantom": phantoms.spheres, "image_shape": (8, 8, 8), "beam": "fan"}, "cone"),
         ({"image_shape": (8, 8, 8)}, r"must take the arguments \(t, z, y, x\)"),
         ({"phantom": np.ones((2, 8, 8))}, "needs 3 frames"),
     ],

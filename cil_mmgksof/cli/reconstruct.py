@@ -65,7 +65,7 @@ def _run_whole(options: argparse.Namespace) -> int:
     from cil_mmgksof.io.checkpoint import Checkpoint
     from cil_mmgksof.io.loading import blaming
     from cil_mmgksof.metrics import prediction_error
-    from cil_mmgksof.model.alternation import Reconstructor
+    from cil_mmgksof.model.pipeline import Pipeline
 
     _check_paths(options)
     settings = make_settings(options)
@@ -78,7 +78,10 @@ def _run_whole(options: argparse.Namespace) -> int:
     if options.checkpoint:
         checkpoint = Checkpoint(options.checkpoint, scan=scan, settings=settings)
         state = checkpoint.load()
-    solver = Reconstructor.from_scan(scan, settings)
+    pipeline = Pipeline(scan, settings)
+    solver = pipeline.run
+    for finding in pipeline.scan.findings:
+        say("repaired" if finding.mended else "warning", finding.message)
     if state is not None:
         with blaming(options.checkpoint):
             solver.restore(state)
@@ -87,7 +90,7 @@ def _run_whole(options: argparse.Namespace) -> int:
 
     with deferred_signals() as signals:
         _iterate(solver, checkpoint, signals, options)
-        result = solver.result()
+        result = pipeline.result()
         if not solver.finished:
             reason = f"interrupted after {solver.iteration} iterations"
             result = dataclasses.replace(result, stop_reason=reason)

@@ -15,6 +15,14 @@ def add_settings_options(parser: argparse.ArgumentParser) -> None:
     )
     add = group.add_argument
     add("--paper", action="store_true", default=False, help="start from the paper's settings")
+    add("--quick", action="store_true", help="a first look: make no choices, fit no deformation")
+    add("--no-repairs", dest="repairs", action="store_const", const=(), help="mend no fault")
+    add(
+        "--no-repair",
+        type=lambda text: text.split(","),
+        metavar="A,B",
+        help="leave these alone: flats, bins, spots, views, beam, axis, rings, truncation",
+    )
     add("--regulariser", metavar="NAME", help="adaptive, spatial, anisotropic, isotropic or group")
     add("--no-motion", dest="motion", action="store_false", help="estimate no flow")
     add("--noise-norm", type=float, metavar="X", help="of all the noise; default: estimated")
@@ -33,7 +41,11 @@ def add_settings_options(parser: argparse.ArgumentParser) -> None:
 def make_settings(options: argparse.Namespace) -> "Settings":
     """Return the default or the paper's settings, with the options that were given."""
     from cil_mmgksof.model.settings import Settings
+    from cil_mmgksof.scan.findings import checked_repairs
 
     names = [field.name for field in dataclasses.fields(Settings)]
     changes = {name: getattr(options, name) for name in names if name in options}
-    return Settings.paper(**changes) if options.paper else Settings(**changes)
+    settings = Settings.paper(**changes) if options.paper else Settings(**changes)
+    unwanted = checked_repairs(getattr(options, "no_repair", ()))
+    repairs = tuple(name for name in settings.repairs if name not in unwanted)
+    return dataclasses.replace(settings, repairs=repairs)

@@ -35,8 +35,7 @@ def mismatch(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str | None
     """Say how two headers differ in "settings" or, if that is wanted, "scan"."""
     if "scan" in wanted and text(stored["scan"]) != wanted["scan"]:
         return "a different scan"
-    # A field that an earlier release lacked takes its default.
-    old = Settings.from_dict(json.loads(text(stored["settings"]))).to_dict()
-    new = json.loads(wanted["settings"])
-    changes = [f"{name} was {old[name]}" for name in new if old[name] != new[name]]
+    # A field that an earlier release lacked had no part in its work.
+    old, new = json.loads(text(stored["settings"])), json.loads(wanted["settings"])
+    changes = [f"{name} was {old[name]}" for name in old if old[name] != new.get(name)]
     return f"different settings ({', '.join(changes)})" if changes else None

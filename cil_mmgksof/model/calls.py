@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
 from cil_mmgksof.model.alternation import Reconstructor
+from cil_mmgksof.model.pipeline import Pipeline
 from cil_mmgksof.model.result import Result
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.scan.record import Scan
@@ -44,7 +45,8 @@ def reconstruct(
     """
     if not isinstance(scan, Scan):
         raise TypeError(f"scan must be a Scan, such as read(path) gives, not {type(scan).__name__}")
-    return _run(Reconstructor.from_scan(scan, settings, initial, flow), progress, callback)
+    pipeline = Pipeline(scan, settings, initial, flow)
+    return _run(pipeline.run, pipeline.result, progress, callback)
 
 
 def solve(
@@ -88,11 +90,14 @@ def solve(
         initial=initial,
         flow=flow,
     )
-    return _run(reconstructor, progress, callback)
+    return _run(reconstructor, reconstructor.result, progress, callback)
 
 
 def _run(
-    reconstructor: Reconstructor, progress: bool, callback: Callable[[Result], object] | None
+    reconstructor: Reconstructor,
+    result: Callable[[], Result],
+    progress: bool,
+    callback: Callable[[Result], object] | None,
 ) -> Result:
     with tqdm(total=reconstructor.settings.max_iterations, disable=not progress) as bar:
         while not reconstructor.finished:
@@ -100,7 +105,7 @@ def _run(
             bar.update()
             try:
                 if callback:
-                    callback(reconstructor.result())
+                    callback(result())
             except StopIteration:
                 break
-    return reconstructor.result()
+    return result()

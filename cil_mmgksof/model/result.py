@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 
 from cil_mmgksof.krylov.linear import Doubles, Floats
+from cil_mmgksof.model.evidence import Choice
 from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.repair.misfit import Fit
+from cil_mmgksof.scan.findings import Finding
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -29,6 +32,18 @@ class Result:
         ``"parameter"`` (λ), ``"residual"`` (‖Hu − b‖₂), ``"objective"`` and ``"change"`` (the
         step's length over the images' norm), after each iteration. Like `noise_norm`, the residual
         carries the measurements' weights, scaled to a mean of 1.
+    pixel_size : float
+        The side of a pixel or voxel.
+    times : float64 array, shape (frames,), optional
+        The time that each frame stands for. Without them, time counts frames.
+    length_unit, time_unit : str, optional
+        The units of `pixel_size` and `times`, where they are known.
+    findings : tuple of Finding
+        The faults of the instrument that were found.
+    choice : Choice, optional
+        The models that were tried, if any choice was made.
+    fit : Fit, optional
+        The residual against the noise.
     """
 
     images: Floats
@@ -38,3 +53,10 @@ class Result:
     stop_reason: str
     noise_norm: float
     history: dict[str, Doubles]
+    pixel_size: float = 1.0
+    times: Doubles | None = None
+    length_unit: str | None = None
+    time_unit: str | None = None
+    findings: tuple[Finding, ...] = ()
+    choice: Choice | None = None
+    fit: Fit | None = None

@@ -13,6 +13,7 @@ from cil_mmgksof.krylov.rules import GCV, DiscrepancyPrinciple, ParameterRule, c
 from cil_mmgksof.motion.pyramid import PyramidFlow
 from cil_mmgksof.motion.solve_of import SolveOF
 from cil_mmgksof.motion.warp import INTERPOLATIONS
+from cil_mmgksof.scan.findings import FAULTS, checked_repairs
 
 REGULARISERS = ("adaptive", "spatial", "anisotropic", "isotropic", "group")
 _OWN_STRATEGIES: dict[str, type] = {
@@ -71,6 +72,10 @@ class Settings:
         it. "adaptive" needs none.
     threads : int, optional
         By default ``NUMBA_NUM_THREADS``, or one a core. It does not change the result.
+    repairs : tuple of str
+        The faults of the instrument that are looked for and mended in a `Scan`; by default all.
+    quick : bool
+        Make no choice among models and fit no deformation, for a first look.
     """
 
     regulariser: str = "adaptive"
@@ -91,15 +96,18 @@ class Settings:
     interpolation: str = "linear"
     reverse_flow: str = "derived"
     threads: int | None = None
+    repairs: tuple[str, ...] = FAULTS
+    quick: bool = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if isinstance(value, np.generic):  # a small NumPy integer would overflow in a count
                 object.__setattr__(self, name, value.item())
         check_choice("regulariser", self.regulariser, REGULARISERS)
+        object.__setattr__(self, "repairs", checked_repairs(self.repairs))
         check_choice("interpolation", self.interpolation, INTERPOLATIONS)
         check_choice("reverse_flow", self.reverse_flow, ("derived", "solved"))
-        for name in ("motion", "nonnegative"):
+        for name in ("motion", "nonnegative", "quick"):
             check_choice(name, getattr(self, name), (True, False))
         for name in ("p", "q"):
             check_number(name, getattr(self, name), above=0, at_most=2)
@@ -131,6 +139,8 @@ class Settings:
             "max_iterations": 200,
             "flow_estimator": SolveOF(),
             "flow_interval": 20,
+            "repairs": (),
+            "quick": True,
         }
         return cls(**(preset | changes))
 
@@ -163,6 +173,8 @@ def _stored(value: Any) -> Any:
     if type(value) in _OWN_STRATEGIES.values():
         options = {name: _stored(each) for name, each in asdict(value).items()}
         return {"type": type(value).__name__, **options}
+    if isinstance(value, tuple):
+        return list(value)
     if isinstance(value, _UsersOwn):
         return {"type": "custom", "name": value.name}
     if callable(value) or isinstance(value, ParameterRule):

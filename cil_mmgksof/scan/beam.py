@@ -62,6 +62,8 @@ class BeamProjector(LinearMap):
     def __init__(self, scan: Scan, *, memory_share: float = MEMORY_SHARE) -> None:
         if scan.angles is None:
             raise ValueError("the scan has matrices, not angles")
+        if scan.is_cone:
+            raise ValueError("the strip model is for fan and parallel beams, not for a cone")
         if scan.bins > np.iinfo(np.uint16).max:
             raise ValueError(f"a detector may have at most 65,535 bins; got {scan.bins:,}")
         rows, columns = scan.image_shape[-2:]

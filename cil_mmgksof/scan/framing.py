@@ -20,7 +20,8 @@ def cut_frames(scan: Scan, *, views: int, overlap: int = 0) -> Scan:
 
     Views are taken in their stored order, which must be that of time, and are never sorted: a
     golden-angle or interlaced scan keeps its spread of angles in every frame. Views left over at
-    the end are dropped, with a warning.
+    the end are dropped, with a warning. Each view keeps its time; a scan of one frame that has no
+    `times` gets the numbers of its views, in the unit "view".
 
     Parameters
     ----------
@@ -31,6 +32,8 @@ def cut_frames(scan: Scan, *, views: int, overlap: int = 0) -> Scan:
     overlap
         How many of them a frame shares with the next.
     """
+    if scan.times is None and scan.frames == 1:
+        scan = replace(scan, times=np.arange(scan.views, dtype=float)[None], time_unit="view")
     return _select(scan, frame_indices(scan.frames * scan.views, views=views, overlap=overlap))
 
 
@@ -119,6 +122,7 @@ def _select(scan: Scan, indices: Indices) -> Scan:
         scan,
         sinogram=pick(scan.sinogram),
         angles=None if scan.angles is None else scan.angles[frame, view],
+        times=None if scan.times is None else scan.times[frame, view],
         matrices=matrices,
         weights=None if scan.weights is None else pick(scan.weights),
     )

@@ -10,6 +10,11 @@ from scipy import sparse
 
 from cil_mmgksof.checks import check_unmasked
 from cil_mmgksof.krylov.linear import Doubles, Floats
+from cil_mmgksof.scan.findings import Finding
+
+
+class _Unstated(float):
+    """A default that nobody gave, and that a repair may therefore replace."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -23,8 +28,9 @@ class Scan:
     Attributes
     ----------
     sinogram : (frames, views, bins) or (frames, slices, views, bins) array
-        Line integrals, stored as C-ordered float32. Volumes need a parallel beam. A value may be
-        NaN or infinite only where its weight is 0, and is then stored as 0.
+        Line integrals, stored as C-ordered float32. A value may be NaN or infinite only where its
+        weight is 0, and is then stored as 0. In a cone beam the second axis holds the detector's
+        rows, from the bottom, and their number is free of that of the slices.
     image_shape : (rows, columns) or (slices, rows, columns)
         The shape of one frame.
     angles : (frames, views) array, optional
@@ -39,12 +45,25 @@ class Scan:
     source_distance, detector_distance : float, optional
         From the rotation axis, along the central ray; None for a parallel beam.
     axis_offset : float
-        How far the rotation axis lies from the central ray, towards +x.
+        How far the rotation axis lies from the central ray, towards +x. One that is given is kept;
+        otherwise it reads 0, and the repairs look for the axis.
     detector_tilt : float
         The angle from +x to the direction of the bins, in degrees, anticlockwise.
         A mirrored detector has 180.
     weights : array, optional
         Inverse variances up to a factor, 0 for a dead pixel; broadcast to the sinogram's shape.
+    times : (frames, views) array, optional
+        When each view was taken. A frame stands for the mean of its times. Without them, a frame's
+        views are simultaneous, and the frames evenly spaced.
+    length_unit, time_unit : str, optional
+        Their names, such as "mm" and "s". They label results, and convert nothing.
+    row_pitch : float, optional
+        In a cone beam, the height of a detector row; by default `detector_pitch`.
+    detector_height, volume_height : float, optional
+        In a cone beam, how far the centres of the detector and of the volume lie above the plane
+        of the source's orbit; by default they lie in it.
+    findings : tuple of Finding
+        The faults that have been found in it so far.
     """
 
     sinogram: Floats
@@ -55,14 +74,22 @@ class Scan:
     detector_pitch: float = 1.0
     source_distance: float | None = None
     detector_distance: float | None = None
-    axis_offset: float = 0.0
+    axis_offset: float = _Unstated()
     detector_tilt: float = 0.0
     weights: Floats | None = None
+    times: Doubles | None = None
+    length_unit: str | None = None
+    time_unit: str | None = None
+    row_pitch: float | None = None
+    detector_height: float | None = None
+    volume_height: float | None = None
+    findings: tuple[Finding, ...] = ()
 
     def __post_init__(self) -> None:
         self._set("image_shape", _checked_shape(self.image_shape))
         self._check_measurements()
         self._check_lengths()
+        self._check_times()
         if (self.angles is None) == (self.matrices is None):
             raise ValueError("a scan needs either angles or matrices, and not both")
         if self.angles is not None:
@@ -85,8 +112,24 @@ class Scan:
         """The number of detector bins in a view."""
         return self.sinogram.shape[-1]
 
+    @property
+    def frame_times(self) -> Doubles | None:
+        """The time that each frame stands for, shape (frames,), if the scan has `times`."""
+        return None if self.times is None else self.times.mean(axis=1)
+
+    @property
+    def is_cone(self) -> bool:
+        """Whether it is a volume in a cone beam."""
+        return self.source_distance is not None and len(self.image_shape) == 3
+
+    @property
+    def axis_is_stated(self) -> bool:
+        """Whether `axis_offset` was given."""
+        return not isinstance(self.axis_offset, _Unstated)
+
     def __repr__(self) -> str:
         beam = "parallel beam" if self.source_distance is None else "fan beam"
+        beam = "cone beam" if self.is_cone else beam
         return (
             f"<Scan: {self.frames} frames of {' × '.join(map(str, self.image_shape))}, "
             f"{self.views} views of {self.bins} bins, {'matrices' if self.matrices else beam}>"
@@ -98,8 +141,12 @@ class Scan:
     def _check_measurements(self) -> None:
         sinogram = _real("sinogram", self.sinogram, np.float32)
         slices = self.image_shape[:-2]
-        if sinogram.ndim != len(slices) + 3 or sinogram.shape[1:-2] != slices or not sinogram.size:
-            expected = ", ".join(["frames", *(f"{n} slices" for n in slices), "views", "bins"])
+        suits = sinogram.ndim == len(slices) + 3 and (
+            self.is_cone or sinogram.shape[1:-2] == slices
+        )
+        if not suits or not sinogram.size:
+            rows = ["detector rows"] if self.is_cone else [f"{n} slices" for n in slices]
+            expected = ", ".join(["frames", *rows, "views", "bins"])
             raise ValueError(
                 f"images of shape {self.image_shape} need a sinogram of shape ({expected}); "
                 f"got {sinogram.shape}"
@@ -122,7 +169,13 @@ class Scan:
     def _check_lengths(self) -> None:
         if (self.source_distance is None) != (self.detector_distance is None):
             raise ValueError("a fan beam needs both source_distance and detector_distance")
-        names = ["pixel_size", "detector_pitch", "axis_offset", "detector_tilt"]
+        names = ["pixel_size", "detector_pitch", "detector_tilt"]
+        names += ["axis_offset"] * self.axis_is_stated
+        for name in ("row_pitch", "detector_height", "volume_height"):
+            if getattr(self, name) is not None:
+                if not self.is_cone:
+                    raise ValueError(f"{name} is for a volume in a cone beam")
+                names.append(name)
         if self.source_distance is not None:
             names += ["source_distance", "detector_distance"]
         for name in names:
@@ -130,16 +183,14 @@ class Scan:
             if value.size != 1 or not np.isfinite(value).all():
                 raise ValueError(f"{name} must be one finite number; got {getattr(self, name)}")
             self._set(name, value.item())
-        for name in ("pixel_size", "detector_pitch"):
-            if getattr(self, name) <= 0:
+        for name in ("pixel_size", "detector_pitch", "row_pitch"):
+            if name in names and getattr(self, name) <= 0:
                 raise ValueError(f"{name} must be positive; got {getattr(self, name)}")
         if abs(math.cos(math.radians(self.detector_tilt))) < 1e-3:
             raise ValueError(f"a detector_tilt of {self.detector_tilt}° lies along the rays")
         if self.source_distance is None or self.detector_distance is None:
             return
-        if len(self.image_shape) == 3:
-            raise ValueError("a scan of volumes must be parallel-beam; use CIL for cone beams")
-        reach = self.pixel_size * math.hypot(*self.image_shape) / 2
+        reach = self.pixel_size * math.hypot(*self.image_shape[-2:]) / 2
         if self.source_distance <= reach:
             raise ValueError(
                 f"source_distance is {self.source_distance:g}, inside the image, whose corners are "
@@ -149,6 +200,21 @@ class Scan:
             raise ValueError(
                 f"a detector_distance of {self.detector_distance} is behind the source"
             )
+
+    def _check_times(self) -> None:
+        for name in ("length_unit", "time_unit"):
+            if not isinstance(getattr(self, name), str | None):
+                raise ValueError(f"{name} must be a name such as 'mm' or 's'")
+        if self.times is None:
+            return
+        times = _real("times", self.times, np.float64)
+        if times.shape != (self.frames, self.views):
+            raise ValueError(
+                f"the sinogram has {self.frames} frames of {self.views} views, "
+                f"but times has shape {times.shape}"
+            )
+        check_times(list(times))
+        self._set("times", times)
 
     def _check_angles(self) -> None:
         angles = _real("angles", self.angles, np.float64)
@@ -175,6 +241,18 @@ class Scan:
                     f"{self.image_shape} need matrices of shape {shape}; got {matrix.shape}"
                 )
         self._set("matrices", tuple(checked[id(matrix)] for matrix in self.matrices))
+
+
+def check_times(times: list[Doubles]) -> None:
+    """Require finite times, one array a frame, by which the frames follow each other."""
+    if not all(np.isfinite(each).all() for each in times):
+        raise ValueError("times has NaN or infinite values")
+    means = np.array([each.mean() for each in times])
+    if len(late := np.flatnonzero(np.diff(means) <= 0)):
+        raise ValueError(
+            f"the frames must be in order of time, but frame {late[0] + 1} is at "
+            f"{means[late[0] + 1]:g} and frame {late[0]} at {means[late[0]]:g}"
+        )
 
 
 def checked_csr(matrix: Any) -> sparse.csr_matrix:

@@ -21,7 +21,9 @@ from cil_mmgksof.io.loading import (
 from cil_mmgksof.scan.record import Scan, checked_csr
 
 _VERSION = 1
-_FIELDS = [field.name for field in dataclasses.fields(Scan) if field.name != "matrices"]
+_FIELDS = [
+    field.name for field in dataclasses.fields(Scan) if field.name not in ("matrices", "findings")
+]
 # The frames' matrices, one above the other, as one CSR matrix.
 _MATRIX = ["matrix_data", "matrix_indices", "matrix_indptr"]
 

@@ -1,0 +1,40 @@
+"""What was found amiss in a scan."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from cil_mmgksof.checks import check_choice
+
+# The faults that can be repaired, by the names that `Settings.repairs` takes.
+FAULTS = ("flats", "bins", "spots", "views", "beam", "axis", "rings", "truncation")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Finding:
+    """One fault of the instrument, and what was done about it.
+
+    Attributes
+    ----------
+    fault : str
+        Its name, as in `Settings.repairs`.
+    message : str
+        One line that says what was found and what was done.
+    mended : bool
+        False if the scan was left as it is, as when a stated value is kept.
+    values : dict of float
+        The figures in the message, by name.
+    """
+
+    fault: str
+    message: str
+    mended: bool = True
+    values: dict[str, float] = field(default_factory=dict)
+
+
+def checked_repairs(names: Any) -> tuple[str, ...]:
+    """Return some names of faults, in the order of `FAULTS`."""
+    if not isinstance(names, tuple | list | set | frozenset):
+        raise ValueError(f"repairs must be a tuple of names, such as ('axis',), not {names!r}")
+    for name in names:
+        check_choice("each repair", name, FAULTS)
+    return tuple(fault for fault in FAULTS if fault in names)
