@@ -1,13 +1,16 @@
 """Writing that loses nothing: paths are checked first, and a file appears whole or not at all."""
 
+import errno
 import os
 import tempfile
 import uuid
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def check_output(
@@ -40,7 +43,10 @@ def _same(first: Path, second: Path) -> bool:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a path to write, which takes the place of `path` if the block succeeds."""
+    """Yield a path to write, which takes the place of `path` if the block succeeds.
+
+    An error in writing it, such as a full disk's, names `path` and the cause.
+    """
     target = Path(path).resolve()
     partial = target.with_name(f".{target.name[:40]}.{uuid.uuid4().hex[:12]}.partial")
     try:
@@ -48,5 +54,22 @@ def replacing(path: PathLike) -> Iterator[Path]:
         with partial.open("rb+") as file:
             os.fsync(file.fileno())
         partial.replace(target)
+    except OSError as error:
+        cause = error if error.errno else _growth_error(partial)
+        if cause and (cause.errno in _NO_ROOM or str(cause.filename) == str(partial)):
+            raise OSError(cause.errno, cause.strerror, os.fspath(path)) from error
+        raise
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
+
+
+def _growth_error(path: Path) -> OSError | None:
+    """Return what stops a file from growing: NumPy reports a short write without its cause."""
+    try:
+        if path.exists():
+            with path.open("ab") as file:
+                file.write(bytes(1 << 16))
+    except OSError as error:
+        return error
+    return None

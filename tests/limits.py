@@ -1,0 +1,16 @@
+"""A stand-in for a full disk: with either, a write fails part of the way."""
+
+from contextlib import contextmanager
+
+import pytest
+
+
+@contextmanager
+def file_size_limit(size):
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
