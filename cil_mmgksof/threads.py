@@ -7,24 +7,55 @@ on the range it fell in, so the number of threads never changes an answer.
 """
 
 import os
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numba
 from threadpoolctl import ThreadpoolController
 
-kernel = numba.njit(
-    nogil=True, cache=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"}
+_compile = partial(
+    numba.njit, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"}
 )
 
 # Waking a thread costs about as much as touching this many array elements.
 _LEAST_WORK_A_THREAD = 400_000
 
 _thread_count: ContextVar[int | None] = ContextVar("thread_count", default=None)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` on first use, and keep the code for later runs if there is a place."""
+    try:
+        compiled = _compile(function, cache=True)
+    except RuntimeError:  # Numba found no folder that it may write to.
+        _warn_of_no_cache()
+        return _compile(function)
+    if store := getattr(compiled, "_cache", None):
+        store.save_overload = partial(_save_if_room, store, store.save_overload)
+    return compiled
+
+
+@cache
+def _warn_of_no_cache() -> None:
+    warnings.warn(
+        "compiled code cannot be kept, so every run starts slowly; "
+        "set NUMBA_CACHE_DIR to a folder that can be written",
+        stacklevel=3,
+    )
+
+
+def _save_if_room(store: Any, save: Callable[..., None], *entry: Any) -> None:
+    """Keep a full disk from ending a run, as Numba would let it."""
+    try:
+        save(*entry)
+    except OSError:
+        with suppress(OSError):
+            store.flush()  # Its index may now point at the code of an earlier version.
 
 
 def thread_count() -> int:

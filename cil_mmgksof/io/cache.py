@@ -4,11 +4,15 @@ import os
 from http.client import HTTPException
 from pathlib import Path
 from urllib.parse import urlsplit
-from urllib.request import urlopen
+from urllib.request import Request, urlopen
 
 from tqdm import tqdm
 
-from .atomic import PathLike, replacing
+from cil_mmgksof.version import __version__
+
+from .atomic import PathLike, check_output, replacing
+
+_REMEDY = "set CIL_MMGKSOF_CACHE to a folder that can be written"
 
 
 def download(url: str, *, folder: PathLike | None = None, timeout: float = 30.0) -> Path:
@@ -30,22 +34,36 @@ def download(url: str, *, folder: PathLike | None = None, timeout: float = 30.0)
         If the download fails. No part of the file is kept, and the message says where to put it.
     """
     address = urlsplit(url)
-    cache = folder or os.environ.get("CIL_MMGKSOF_CACHE") or Path.home() / ".cache" / "cil-mmgksof"
+    cache = folder or os.environ.get("CIL_MMGKSOF_CACHE") or _default_folder()
     parts = [part for part in address.path.split("/") if part not in ("", ".", "..")]
     path = Path(cache, address.hostname or "", *parts)
-    if not path.is_file():
+    try:
+        if path.is_file():
+            return path
         path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            _fetch(url, path, timeout)
-        except (OSError, HTTPException) as error:
-            raise OSError(
-                f"could not download {url} ({error}); fetch it another way and save it as {path}"
-            ) from error
+        check_output(path)
+    except OSError as error:
+        raise type(error)(f"cannot keep downloads in {cache} ({error}); {_REMEDY}") from error
+    try:
+        _fetch(url, path, timeout)
+    except (OSError, HTTPException) as error:
+        raise OSError(
+            f"could not download {url} ({error}); fetch it another way and save it as {path}"
+        ) from error
     return path
 
 
+def _default_folder() -> Path:
+    try:
+        return Path.home() / ".cache" / "cil-mmgksof"
+    except RuntimeError as error:
+        raise OSError(f"there is no home folder to keep downloads in; {_REMEDY}") from error
+
+
 def _fetch(url: str, path: Path, timeout: float) -> None:
-    with urlopen(url, timeout=timeout) as response, replacing(path) as partial:
+    # Some archives refuse the name that Python gives by default.
+    request = Request(url, headers={"User-Agent": f"cil-mmgksof/{__version__}"})
+    with urlopen(request, timeout=timeout) as response, replacing(path) as partial:
         if response.headers.get_content_type() == "text/html":
             raise OSError("the server sent a web page in its place")
         size = response.length
