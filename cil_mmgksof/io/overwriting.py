@@ -1,0 +1,67 @@
+"""Which existing files an output may replace."""
+
+import json
+from pathlib import Path
+
+import h5py
+import tifffile
+
+from . import store
+from .atomic import PathLike
+from .loading import blaming, container, text
+from .readers import nexus
+from .results import stored_kind
+
+_RESULTS = ("result", store.KIND)
+
+
+def check_replaceable(path: PathLike) -> None:
+    """Refuse to let a command replace a file, unless it is a finished result of this package."""
+    kind = _content(Path(path))
+    if kind not in (None, *_RESULTS):
+        what = f"holds {_NAMES[kind]}" if kind in _NAMES else "is not a result of cil-mmgksof"
+        raise FileExistsError(f"{path} exists and {what}; name another file, or add --overwrite")
+
+
+def check_no_data_lost(path: PathLike, *, writing: str) -> None:
+    """Refuse to let a program replace what may be measurements by a "result" or a "scan".
+
+    A scan of this package's may take the place of another, as when a script is run again.
+    """
+    kind = _content(Path(path))
+    if kind not in (None, *_RESULTS, "images", "other", writing):
+        what = _NAMES.get(kind or "", "data that cil-mmgksof did not write")
+        raise FileExistsError(f"{path} holds {what}; name another file, or pass overwrite=True")
+
+
+_NAMES = {"scan": "a scan", "checkpoint": "a checkpoint", "unfinished": "an unfinished store"}
+
+
+def _content(path: Path) -> str | None:
+    """Return the kind of one of our files, CIL's "images", unknown "arrays", "other" or None."""
+    if not path.is_file() or not path.stat().st_size:
+        return None
+    try:
+        with blaming(path):
+            return _identify(path)
+    except (ValueError, OSError, MemoryError):
+        return "arrays"  # A file that is damaged or locked may still be somebody's only copy.
+
+
+def _identify(path: Path) -> str:
+    form = container(path)
+    if form is None:
+        return "other"
+    if kind := stored_kind(path):
+        unfinished = kind == store.KIND and not store.describe(path)["finished"].all()
+        return "unfinished" if unfinished else kind
+    if form == "tiff":
+        with tifffile.TiffFile(path) as file:
+            note = json.loads((file.imagej_metadata or {})["Info"])
+        if note["software"].startswith("cil-mmgksof"):
+            return note["format"]
+    if form == "hdf5":
+        with h5py.File(path, "r", locking=False) as file:
+            if text(file[nexus.DATA].attrs["data_type"]) == "ImageData":
+                return "images"
+    return "arrays"
