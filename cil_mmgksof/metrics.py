@@ -1,14 +1,18 @@
-"""How good a reconstruction is: against a truth, or against views that it has not seen."""
+"""How good a reconstruction is: against a truth, or against views that it has not seen.
+
+Images may be arrays, or CIL's `ImageData` with its axes in any order.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cil_mmgksof.analysis.labelled import as_frames
 from cil_mmgksof.checks import as_floats
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.scan.projector import projector
 from cil_mmgksof.scan.record import Scan
 
-__all__ = ["global_ssim", "prediction_error", "relative_error", "ssim"]
+__all__ = ["endpoint_error", "global_ssim", "prediction_error", "relative_error", "ssim"]
 
 _WINDOW = 7
 
@@ -73,7 +77,7 @@ def prediction_error(images: ArrayLike, *, scan: Scan) -> float:
     scan : Scan
         Views that were left out of the reconstruction; see `thin_views`.
     """
-    found = as_floats("images", images, (scan.frames, *scan.image_shape))
+    found = as_floats("images", as_frames(images), (scan.frames, *scan.image_shape))
     predicted = projector(scan).matvec(found).reshape(scan.sinogram.shape)
     trust = 1.0 if scan.weights is None else np.sqrt(scan.weights)
     measured = scan.sinogram.astype(float)
@@ -83,11 +87,40 @@ def prediction_error(images: ArrayLike, *, scan: Scan) -> float:
     return float(np.linalg.norm(trust * (predicted - measured)) / size)
 
 
-def _pair(images: ArrayLike, truth: ArrayLike) -> tuple[Floats, Floats]:
+def endpoint_error(flow: ArrayLike, *, truth: ArrayLike, where: ArrayLike | None = None) -> float:
+    """Return the mean length of ``flow − truth``, in their unit: pixels a frame for a flow.
+
+    Divide by ``endpoint_error(0 * truth, truth=truth, where=where)``, the mean true speed, for the
+    error as a share of the motion.
+
+    Parameters
+    ----------
+    flow, truth : array, shape (steps, len(space), *space)
+    where : Boolean array, shape (steps, *space) or space, optional
+        The pixels that count, such as those inside the object. By default all do.
+    """
     true = as_floats("truth", truth)
+    if true.ndim < 4 or true.shape[1] != true.ndim - 2 or not true.size:
+        raise ValueError(f"truth must have shape (steps, len(space), *space); got {true.shape}")
+    lengths = np.linalg.norm(as_floats("flow", flow, true.shape) - true, axis=1)
+    if where is None:
+        return float(lengths.mean(dtype=float))
+    counted = np.asarray(where)
+    if counted.dtype != bool or counted.shape not in (lengths.shape, lengths.shape[1:]):
+        raise ValueError(
+            f"where must be Boolean, of shape {lengths.shape} or {lengths.shape[1:]}; "
+            f"got {counted.dtype} of shape {counted.shape}"
+        )
+    if not counted.any():
+        raise ValueError("where selects no pixel")
+    return float(lengths[np.broadcast_to(counted, lengths.shape)].mean(dtype=float))
+
+
+def _pair(images: ArrayLike, truth: ArrayLike) -> tuple[Floats, Floats]:
+    true = as_floats("truth", as_frames(truth))
     if true.ndim < 3 or not true.size:
         raise ValueError(f"truth must have shape (frames, *space); got {true.shape}")
-    return as_floats("images", images, true.shape), true
+    return as_floats("images", as_frames(images), true.shape), true
 
 
 def _on_unit_range(images: ArrayLike, truth: ArrayLike) -> tuple[Floats, Floats]:
