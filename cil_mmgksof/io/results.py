@@ -1,43 +1,43 @@
-"""Stored results: .npz, NeXus and ImageJ TIFF, each with the settings and version that made it."""
+"""Stored results and stores, opened whole or a part at a time."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
-import tifffile
 
 from cil_mmgksof.model.result import Result
 from cil_mmgksof.model.settings import Settings
 
 from . import store
+from .annotations import read_annotations
 from .atomic import PathLike
-from .loading import (
-    Fields,
-    Slices,
-    blaming,
-    check_stamp,
-    container,
-    load,
-    load_npz,
-    save_npz,
-    slice_range,
-    stamp,
-    text,
-)
+from .lazy import lazy, open_npz
+from .loading import Slices, blaming, check_stamp, container, load, slice_range, text
 from .readers import nexus
-from .writers.nexus import write_images
+from .writers.hdf5 import write_hdf5
+from .writers.imagej import open_imagej, read_info, write_imagej
+from .writers.keys import HISTORY, KIND, VERSION
+from .writers.keys import history_fields as history_fields
+from .writers.nexus import GROUP, write_nexus
+from .writers.npz import write_npz
 
-_VERSION = 1
-_HISTORY = "history_"
-# Where a NeXus file keeps all but the images.
-_GROUP = "entry1/cil_mmgksof"
+WRITERS = {
+    ".npz": write_npz,
+    ".nxs": write_nexus,
+    ".h5": write_hdf5,
+    ".hdf5": write_hdf5,
+    ".tif": write_imagej,
+    ".tiff": write_imagej,
+}
 
 
 def read_result(path: PathLike, *, slices: int | range | None = None) -> Result:
-    """Read back a result that `write` stored as .npz or NeXus, or a store of `reconstruct_slabs`.
+    """Read back a result that `write` stored, or a store of `reconstruct_slabs`.
 
     Parameters
     ----------
@@ -45,24 +45,25 @@ def read_result(path: PathLike, *, slices: int | range | None = None) -> Result:
         The file. The history of a store is that of its pilot.
     slices
         Of a volume: an index for that slice in 2D, with the flow in its plane, or a range for a
-        part. Nothing else is read from a store.
+        part. Nothing else is held in memory. The findings and the fit remain those of the whole.
 
     Raises
     ------
     ValueError, OSError, MemoryError
-        If the file is damaged, incomplete or too large, is no result, or is a TIFF, which holds no
-        flow.
+        If the file is damaged, incomplete or too large, or is no result.
     """
+    with open_result(path, slices=slices) as result, blaming(Path(path)):
+        return replace(result, images=load(result.images), flow=load(result.flow))
+
+
+@contextmanager
+def open_result(path: PathLike, *, slices: Slices = None) -> Iterator[Result]:
+    """Yield what `read_result` returns, but with each of images and flow as a `LazyArray`."""
     path, kind = Path(path), stored_kind(Path(path))
-    with blaming(path):
-        if container(path) == "npz":
-            return _read_whole(load_npz(path), slices)
-        if kind not in ("result", store.KIND):
-            raise ValueError("it is not a result in .npz or NeXus, as cil-mmgksof writes them")
-        with h5py.File(path) as file:
-            if kind == store.KIND:
-                return _read_store(file, slices)
-            return _read_whole({**file[_GROUP], "images": file[nexus.DATA]}, slices)
+    with ExitStack() as files:
+        with blaming(path):
+            result = _result(_open_keys(path, kind, files), slices)
+        yield result
 
 
 def stored_kind(path: Path) -> str | None:
@@ -73,19 +74,31 @@ def stored_kind(path: Path) -> str | None:
                 return text(archive["format"]) if "format" in archive else None
         if container(path) == "hdf5":
             with h5py.File(path) as file:
-                if _GROUP in file:
-                    return "result"
+                if GROUP in file:
+                    return KIND
                 return text(load(file["format"])) if "format" in file else None
-    return None
+        return read_info(path).get("format")
 
 
-def _read_whole(stored: Mapping[str, Any], slices: Slices) -> Result:
-    check_stamp(stored, "result", _VERSION)
-    steps, _, *space = stored["flow"].shape
-    return _result({**stored, "images": load(stored["images"]).reshape(steps + 1, *space)}, slices)
+def _open_keys(path: Path, kind: str | None, files: ExitStack) -> Mapping[str, Any]:
+    if kind not in (KIND, store.KIND):
+        raise ValueError(
+            f"it holds a {kind}, not a result" if kind else "it is not a result of cil-mmgksof"
+        )
+    if container(path) == "npz":
+        keys = open_npz(path, large=("images", "flow"))
+    elif container(path) == "tiff":
+        keys = open_imagej(path)
+    else:
+        file = files.enter_context(h5py.File(path))
+        if kind == store.KIND:
+            return _store_keys(file)
+        keys = {**file[GROUP], "images": file[nexus.DATA]} if GROUP in file else {**file}
+    check_stamp(keys, KIND, VERSION)
+    return keys
 
 
-def _read_store(file: h5py.File, slices: Slices) -> Result:
+def _store_keys(file: h5py.File) -> Mapping[str, Any]:
     check_stamp(file, store.KIND, store.VERSION)
     if not load(file["finished"]).all():
         raise ValueError(f"it is {store.outcome(file)}")
@@ -93,22 +106,14 @@ def _read_store(file: h5py.File, slices: Slices) -> Result:
         "converged": load(file["converged"]).all(),
         "stop_reason": np.array(store.outcome(file)),
     }
-    return _result({**file, **ending}, slices)
-
-
-def _select(images: Any, flow: Any, slices: Slices) -> tuple[np.ndarray, np.ndarray]:
-    if slices is None:
-        return load(images), load(flow)
-    if images.ndim != 4:
-        raise ValueError("it is not a volume, so it has no slices to choose from")
-    part = slice_range(slices, images.shape[1])
-    images, flow = load(images, np.s_[:, part]), load(flow, np.s_[:, :, part])
-    return (images, flow) if isinstance(slices, range) else (images[:, 0], flow[:, 1:, 0])
+    return {**file, **ending}
 
 
 def _result(stored: Mapping[str, Any], slices: Slices) -> Result:
-    images, flow = _select(stored["images"], stored["flow"], slices)
-    return Result(
+    flow: Any = lazy(stored["flow"])
+    steps, _, *space = flow.shape
+    images: Any = lazy(stored["images"], (steps + 1, *space))
+    result = Result(
         images=images,
         flow=flow,
         settings=Settings.from_dict(json.loads(text(load(stored["settings"])))),
@@ -116,51 +121,25 @@ def _result(stored: Mapping[str, Any], slices: Slices) -> Result:
         stop_reason=text(load(stored["stop_reason"])),
         noise_norm=float(load(stored["noise_norm"])),
         history={
-            name.removeprefix(_HISTORY): load(stored[name])
+            name.removeprefix(HISTORY): load(stored[name])
             for name in stored
-            if name.startswith(_HISTORY)
+            if name.startswith(HISTORY)
         },
+        **read_annotations(stored),
     )
-
-
-def _description(result: Result, pixel_size: float) -> Fields:
-    return stamp("result", _VERSION) | {
-        "settings": json.dumps(result.settings.to_dict()),
-        "converged": bool(result.converged),
-        "stop_reason": result.stop_reason,
-        "noise_norm": float(result.noise_norm),
-        "pixel_size": float(pixel_size),
-    }
-
-
-def history_fields(history: Mapping[str, np.ndarray]) -> Fields:
-    """Return a history under the names that it is stored by."""
-    return {_HISTORY + name: values for name, values in history.items()}
-
-
-def _all_but_images(result: Result, pixel_size: float) -> Fields:
-    return {"flow": result.flow} | history_fields(result.history) | _description(result, pixel_size)
-
-
-def _write_npz(path: Path, result: Result, pixel_size: float) -> None:
-    save_npz(path, {"images": result.images} | _all_but_images(result, pixel_size))
-
-
-def _write_nexus(path: Path, result: Result, pixel_size: float) -> None:
-    with h5py.File(path, "w") as file:
-        write_images(file, result.images, pixel_size)
-        file.create_group(_GROUP).update(_all_but_images(result, pixel_size))
-
-
-def _write_tiff(path: Path, result: Result, pixel_size: float) -> None:
-    metadata = {
-        "axes": "TYX" if result.images.ndim == 3 else "TZYX",
-        "spacing": pixel_size,
-        "unit": "unit",  # ImageJ ignores the resolution without one, and a scan names none.
-        "Info": json.dumps(_description(result, pixel_size)),
-    }
-    resolution = (1 / pixel_size, 1 / pixel_size)
-    tifffile.imwrite(path, result.images, imagej=True, resolution=resolution, metadata=metadata)
-
-
-WRITERS = {".npz": _write_npz, ".nxs": _write_nexus, ".tif": _write_tiff, ".tiff": _write_tiff}
+    spacing = result.grid.spacing
+    if slices is None:
+        return result
+    if len(space) != 3:
+        raise ValueError("it is not a volume, so it has no slices to choose from")
+    part = slice_range(slices, space[0])
+    if isinstance(slices, range):
+        return replace(
+            result, images=images.part(np.s_[:, part]), flow=flow.part(np.s_[:, :, part])
+        )
+    return replace(
+        result,
+        images=images.part(np.s_[:, part.start]),
+        flow=flow.part(np.s_[:, 1:, part.start]),
+        pixel_size=spacing[1] if spacing[1] == spacing[2] else spacing[1:],
+    )

@@ -1,5 +1,6 @@
 """One way out for results and scans."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -20,20 +21,23 @@ def write(path: PathLike, content: Result | Scan, *, pixel_size: float | None = 
     Parameters
     ----------
     path
-        Its suffix chooses the format. For a result: .npz, .nxs (CIL's NeXus) or .tif (ImageJ;
-        no flow). For a scan, in the scan layout: .npz or .h5.
+        Its suffix chooses the format. For a result: .npz, .h5, .nxs (CIL's NeXus) or .tif (ImageJ,
+        with the flow beside it in NAME_flow.tif). For a scan, in the scan layout: .npz or .h5.
     content
         What to store.
     pixel_size
-        The pixel size to record with a result, usually ``scan.pixel_size``. By default 1.
+        A pixel size to record in place of a result's own. If it differs, it may be in another
+        unit, so the result's `length_unit` is not recorded.
     """
     suffix = Path(path).suffix.lower()
     if isinstance(content, Result):
-        pixel_size = 1.0 if pixel_size is None else pixel_size
-        check_number("pixel_size", pixel_size, above=0)
+        sides = set(content.grid.spacing)
+        if pixel_size is not None:
+            check_number("pixel_size", pixel_size, above=0)
+            if sides != {pixel_size}:
+                content = replace(content, pixel_size=pixel_size, length_unit=None)
         check_output(path, suffixes=WRITERS)
-        with replacing(path) as partial:
-            WRITERS[suffix](partial, content, pixel_size)
+        WRITERS[suffix](Path(path), content)
     elif isinstance(content, Scan):
         if pixel_size is not None:
             raise ValueError("a scan has its own pixel_size")

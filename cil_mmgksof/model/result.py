@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from cil_mmgksof.analysis.grid import Grid, make_grid
 from cil_mmgksof.krylov.linear import Doubles, Floats
 from cil_mmgksof.model.evidence import Choice
 from cil_mmgksof.model.settings import Settings
@@ -32,8 +33,8 @@ class Result:
         ``"parameter"`` (λ), ``"residual"`` (‖Hu − b‖₂), ``"objective"`` and ``"change"`` (the
         step's length over the images' norm), after each iteration. Like `noise_norm`, the residual
         carries the measurements' weights, scaled to a mean of 1.
-    pixel_size : float
-        The side of a pixel or voxel.
+    pixel_size : float, or tuple of float
+        The side of a pixel or voxel; if its sides differ, one for each axis of space.
     times : float64 array, shape (frames,), optional
         The time that each frame stands for. Without them, time counts frames.
     length_unit, time_unit : str, optional
@@ -53,10 +54,21 @@ class Result:
     stop_reason: str
     noise_norm: float
     history: dict[str, Doubles]
-    pixel_size: float = 1.0
+    pixel_size: float | tuple[float, ...] = 1.0
     times: Doubles | None = None
     length_unit: str | None = None
     time_unit: str | None = None
     findings: tuple[Finding, ...] = ()
     choice: Choice | None = None
     fit: Fit | None = None
+
+    @property
+    def grid(self) -> Grid:
+        """The `spacing` along each axis, the `times` and the units' names, for labels and sums."""
+        return make_grid(
+            self.images.shape,
+            pixel_size=self.pixel_size,
+            times=self.times,
+            length_unit=self.length_unit,
+            time_unit=self.time_unit,
+        )

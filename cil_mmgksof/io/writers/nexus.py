@@ -1,24 +1,44 @@
 """CIL's NeXus files of `ImageData`."""
 
+from pathlib import Path
+
 import h5py
 import numpy as np
 
+from cil_mmgksof.io.atomic import replacing
 from cil_mmgksof.io.readers.nexus import DATA
+from cil_mmgksof.model.result import Result
+
+from .hdf5 import copy_array
+from .keys import small_keys
+
+# Where all but the images are kept.
+GROUP = "entry1/cil_mmgksof"
 
 
-def write_images(file: h5py.File, images: np.ndarray, pixel_size: float) -> None:
-    """Store (frames, *space) images so that CIL's reader opens them as `ImageData`."""
+def write_nexus(path: Path, result: Result) -> None:
+    """Store a result so that CIL's reader opens its images as `ImageData`."""
+    with replacing(path) as partial, h5py.File(partial, "w") as file:
+        _write_images(file, result)
+        group = file.create_group(GROUP)
+        copy_array(group, "flow", result.flow)
+        group.update(small_keys(result))
+
+
+def _write_images(file: h5py.File, result: Result) -> None:
     file.attrs["creator"] = np.bytes_("NEXUSDataWriter.py")  # CIL opens nothing else.
     file.create_group("entry1/tomo_entry").attrs["NX_class"] = "NXentry"
-    frames, *space = images.shape
+    frames, *space = result.images.shape
     slices, rows, columns = space if len(space) == 3 else (0, *space)
     sizes = {"channel": frames, "vertical": slices, "horizontal_y": rows, "horizontal_x": columns}
     # CIL drops axes of size 1.
     labels = [label for label, size in sizes.items() if size > 1]
-    data = file.create_dataset(DATA, data=images.squeeze())
+    data = copy_array(file, DATA, result.images, squeeze=True)
     data.attrs.update({f"dim{axis}": label for axis, label in enumerate(labels)})
-    data.attrs.update(data_type="ImageData", channels=frames, channel_spacing=1.0)
-    for axis, size in zip("xyz", (columns, rows, slices), strict=True):
+    grid = result.grid
+    data.attrs.update(data_type="ImageData", channels=frames, channel_spacing=grid.mean_interval)
+    sides = grid.spacing[-1], grid.spacing[-2], grid.spacing[0]
+    for axis, size, side in zip("xyz", (columns, rows, slices), sides, strict=True):
         data.attrs[f"voxel_num_{axis}"] = size
-        data.attrs[f"voxel_size_{axis}"] = pixel_size
+        data.attrs[f"voxel_size_{axis}"] = side
         data.attrs[f"center_{axis}"] = 0.0

@@ -1,0 +1,38 @@
+"""The keys under which every format stores a result."""
+
+import json
+from collections.abc import Mapping
+
+import numpy as np
+
+from cil_mmgksof.io.annotations import annotation_keys
+from cil_mmgksof.io.loading import Fields, stamp
+from cil_mmgksof.model.result import Result
+
+KIND, VERSION = "result", 2
+HISTORY = "history_"
+
+
+def history_fields(history: Mapping[str, np.ndarray]) -> Fields:
+    """Return a history under the names that it is stored by."""
+    return {HISTORY + name: values for name, values in history.items()}
+
+
+def small_keys(result: Result) -> Fields:
+    """Return all of a result but its images and its flow."""
+    run = {
+        "settings": json.dumps(result.settings.to_dict()),
+        "converged": bool(result.converged),
+        "stop_reason": result.stop_reason,
+        "noise_norm": float(result.noise_norm),
+    }
+    annotations = annotation_keys(
+        pixel_size=result.pixel_size,
+        times=result.times,
+        length_unit=result.length_unit,
+        time_unit=result.time_unit,
+        findings=result.findings,
+        choice=result.choice,
+        fit=result.fit,
+    )
+    return stamp(KIND, VERSION) | run | history_fields(result.history) | annotations

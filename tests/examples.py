@@ -1,0 +1,62 @@
+"""Results made by hand, with every field filled."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cil_mmgksof.model.evidence import Candidate, Choice
+from cil_mmgksof.model.result import Result
+from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.repair.misfit import Fit
+from cil_mmgksof.scan.findings import Finding
+
+
+def bare_result(images, flow, **fields):
+    return Result(
+        images=np.asarray(images, np.float32),
+        flow=np.asarray(flow, np.float32),
+        settings=Settings.paper(noise_norm=0.25),
+        converged=True,
+        stop_reason="λ settled",
+        noise_norm=0.25,
+        history={name: 1 / np.arange(1.0, 7) for name in ("parameter", "residual", "objective")},
+        **fields,
+    )
+
+
+def full_result(shape=(3, 4, 5), **changes):
+    frames, *space = shape
+    rng = np.random.default_rng(0)
+    tried = (
+        Candidate(name="default", error=0.25, kept=True),
+        Candidate(name="λ × 2", error=0.5, kept=False),
+    )
+    result = bare_result(
+        rng.random(shape),
+        rng.random((frames - 1, len(space), *space)),
+        pixel_size=0.05,
+        times=1 + 2.5 * np.arange(frames) ** 2,
+        length_unit="µm",
+        time_unit="s",
+        findings=(
+            Finding(fault="axis", message="moved by 1.5 bins", values={"bins": np.float32(1.5)}),
+            Finding(fault="rings", message="rings were left", mended=False),
+        ),
+        choice=Choice(candidates=tried, chosen={"motion": True}, summary="motion helped"),
+        fit=Fit(
+            ratio=1.25,
+            by_view=rng.random(2 * frames),
+            by_bin=rng.random(7),
+            residual=rng.standard_normal((2 * frames, 7), np.float32),
+            cause="the beam drifts",
+        ),
+    )
+    return replace(result, **changes)
+
+
+def assert_same_result(found, expected):
+    first, second = (
+        vars(each) | {"fit": each.fit and vars(each.fit)} for each in (found, expected)
+    )
+    np.testing.assert_equal(first, second)
+    assert type(found.images) is type(found.flow) is np.ndarray
