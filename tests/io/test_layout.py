@@ -7,6 +7,7 @@ import pytest
 from scipy import sparse
 
 from cil_mmgksof.io import read, write
+from cil_mmgksof.scan.findings import Finding
 from cil_mmgksof.scan.record import Scan
 
 RNG = np.random.default_rng(0)
@@ -14,7 +15,14 @@ ANGLES = np.array([[0, 60, 120], [20, 80, 140.0]])
 FLAT = {"sinogram": RNG.random((2, 3, 5)), "angles": ANGLES, "image_shape": (4, 6)}
 VOLUME = {"sinogram": RNG.random((2, 7, 3, 5)), "angles": ANGLES, "image_shape": (7, 4, 6)}
 FAN = {"source_distance": 50, "detector_distance": 9, "pixel_size": 0.7, "detector_pitch": 0.9}
+LABELS = {
+    "times": [[0, 1, 2], [3, 4, 5.5]],
+    "length_unit": "µm",
+    "time_unit": "s",
+    "findings": (Finding(fault="axis", message="2° off", values={"offset": np.float32(0.5)}),),
+}
 SCANS = {
+    "labelled": VOLUME | LABELS | {"axis_offset": 0},
     "fan": FLAT | FAN | {"axis_offset": 0.4, "detector_tilt": 170, "weights": np.arange(5)},
     "volume": VOLUME | {"weights": RNG.random((7, 1, 5))},
     "matrices": FLAT | {"angles": None, "matrices": [sparse.random(15, 24, 0.3) for _ in "ab"]},
@@ -41,6 +49,7 @@ def test_a_scan_comes_back_as_it_was_written(tmp_path, name, suffix):
         if name == field.name:
             pair = [[matrix.toarray() for matrix in matrices] for matrices in pair]
         np.testing.assert_array_equal(*pair, err_msg=field.name)
+    assert found.axis_is_stated == ("axis_offset" in SCANS[name])
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".h5"])
@@ -109,7 +118,7 @@ def test_a_misspelt_key_is_not_passed_over(tmp_path):
         ({"sinogram": VOLUME["sinogram"]}, "7 slices has image_shape"),
         ({"pixel_size": 0}, "pixel_size must be positive"),
         ({"source_distance": 50}, "both source_distance and detector_distance"),
-        ({"format": "scan", "format_version": 2}, "version 2 .* upgrade"),
+        ({"format": "scan", "format_version": 3}, "version 3 .* upgrade"),
     ],
 )
 def test_faults_are_named_with_their_file(tmp_path, change, message):

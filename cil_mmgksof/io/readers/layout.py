@@ -1,6 +1,7 @@
 """The scan layout: the fields of a `Scan` under their own names, in .npz or HDF5."""
 
 import dataclasses
+import json
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -17,13 +18,13 @@ from cil_mmgksof.io.loading import (
     log,
     slice_range,
     stamp,
+    text,
 )
+from cil_mmgksof.scan.findings import Finding
 from cil_mmgksof.scan.record import Scan, checked_csr
 
-_VERSION = 1
-_FIELDS = [
-    field.name for field in dataclasses.fields(Scan) if field.name not in ("matrices", "findings")
-]
+_VERSION = 2
+_FIELDS = [field.name for field in dataclasses.fields(Scan) if field.name != "matrices"]
 # The frames' matrices, one above the other, as one CSR matrix.
 _MATRIX = ["matrix_data", "matrix_indices", "matrix_indptr"]
 
@@ -46,6 +47,13 @@ def read_layout(stored: Mapping[str, Any], slices: Slices) -> Fields:
         )
     small = [name for name in _FIELDS if name in stored and name not in ("sinogram", "weights")]
     fields: Fields = {name: load(stored[name]) for name in small}
+    fields |= {name: text(fields[name]) for name in ("length_unit", "time_unit") if name in fields}
+    if "findings" in fields:
+        fields["findings"] = tuple(Finding(**each) for each in json.loads(text(fields["findings"])))
+    # Version 1 stored an offset of 0 whether or not anybody had given it.
+    first_version = "format" in stored and load(stored["format_version"]) == 1
+    if first_version and not np.any(fields.get("axis_offset")):
+        fields.pop("axis_offset", None)
     if sinogram.ndim == 4:
         fields |= _read_volume(stored, slices) | {"rows": range(sinogram.shape[1])}
     else:
@@ -90,6 +98,10 @@ def _read_matrices(stored: Mapping[str, Any], frames: int) -> list[sparse.csr_ma
 def scan_arrays(scan: Scan) -> Fields:
     """Return what is stored of a scan."""
     arrays = {name: getattr(scan, name) for name in _FIELDS if getattr(scan, name) is not None}
+    if not scan.axis_is_stated:
+        del arrays["axis_offset"]
+    if findings := arrays.pop("findings"):
+        arrays["findings"] = json.dumps([dataclasses.asdict(f) for f in findings], default=float)
     if scan.weights is not None:
         unbroadcast = tuple(slice(None if stride else 1) for stride in scan.weights.strides)
         arrays["weights"] = scan.weights[unbroadcast]

@@ -49,6 +49,8 @@ def read_nexus(file: h5py.File, slices: Slices) -> Fields:
         panel_origin=origin,
         **vectors,
     )
+    if not geometry.get("axis_offset"):  # CIL's default, which says nothing of the instrument.
+        geometry.pop("axis_offset", None)
     return geometry | {
         "sinogram": sinogram,
         "rows": range(count_rows(data, axes))[:: -1 if top_first else 1],
