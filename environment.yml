@@ -1,13 +1,16 @@
 # conda env create -f environment.yml && conda activate cil-mmgksof
 name: cil-mmgksof
 channels:
+  - astra-toolbox  # It has no builds for macOS, where ASTRA comes from conda-forge.
   - conda-forge
   - ccpi
 dependencies:
   - python >=3.10
   - ccpi::cil >=25,<27
-  - astra-toolbox::astra-toolbox 2.*
+  - astra-toolbox 2.*
   - h5py >=3.8
+  - hdf5plugin >=4
+  - jinja2 >=3.0
   - matplotlib-base >=3.7
   - numba >=0.59
   - numpy >=1.24
