@@ -21,7 +21,7 @@ from pages import markdown
 
 from cil_mmgksof import Settings, phantoms, read_result, reconstruct, reconstruct_slabs, write
 from cil_mmgksof.metrics import relative_error
-from cil_mmgksof.slabs.driver import BYTES_A_VOXEL
+from cil_mmgksof.model.cost import peak_bytes
 from cil_mmgksof.slabs.parts import cut
 
 METHODS = ("whole", "slices", "slabs", "pdhg")
@@ -174,7 +174,7 @@ def scaling(options: argparse.Namespace, folder: Path) -> None:
         rate = options.workers * (times[1] - times[0]) / (work[1] - work[0])
         a_slice = LARGE_SIDE**2 * LARGE_FRAMES
         hours = rate * solved_slices(LARGE_SIDE, slab, margin) * a_slice / 3600
-        memory = BYTES_A_VOXEL * (slab + 2 * margin) * a_slice
+        memory = peak_bytes((LARGE_FRAMES, slab + 2 * margin, LARGE_SIDE, LARGE_SIDE), Settings())
         stored = store_bytes(LARGE_FRAMES, LARGE_SIDE**3)
         estimated.append([label, f"{hours:,.0f}", f"{memory / 1e9:,.0f}", f"{stored / 1e9:,.0f}"])
     print_table(

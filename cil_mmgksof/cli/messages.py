@@ -1,11 +1,16 @@
 """What the command says when something is amiss: one line each, and no traceback."""
 
 import argparse
+import errno
 import signal
 import sys
 import warnings
-from collections.abc import Callable
-from typing import Any, NoReturn
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any, NoReturn
+
+if TYPE_CHECKING:
+    from cil_mmgksof.model.result import Result
+    from cil_mmgksof.scan.findings import Finding
 
 # As a shell reports a process that a signal ended.
 SIGNAL_STATUS = 128
@@ -32,6 +37,20 @@ def say(kind: str, message: object) -> None:
     tqdm.write(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
+def say_findings(findings: "Iterable[Finding]") -> None:
+    """Write a line for each fault that was found."""
+    for finding in findings:
+        say("repaired" if finding.mended else "warning", finding.message)
+
+
+def describe_evidence(result: "Result") -> Iterator[str]:
+    """Yield a line on the model that was chosen, and one on how well the data are fitted."""
+    if result.choice:
+        yield f"model: {result.choice.summary}"
+    if result.fit:
+        yield f"fit: the residual is {result.fit.ratio:.2f} times the noise"
+
+
 def run_plainly(task: Callable[[], int | None]) -> int:
     """Run `task` and return an exit status, with its warnings and its refusal as one line each."""
     with warnings.catch_warnings():
@@ -39,14 +58,18 @@ def run_plainly(task: Callable[[], int | None]) -> int:
         try:
             return task() or 0
         except (ValueError, OSError, MemoryError, ModuleNotFoundError) as error:
-            say("error", _cause(error))
+            say("error", cause_of(error))
             return 1
-        except KeyboardInterrupt:
+        except KeyboardInterrupt as interruption:
             say("error", "interrupted")
-            return SIGNAL_STATUS + signal.SIGINT
+            return SIGNAL_STATUS + next(iter(interruption.args), signal.SIGINT)
 
 
-def _cause(error: Exception) -> str:
-    if isinstance(error, OSError) and error.filename and error.strerror:
-        return f"{error.filename}: {error.strerror}"
+def cause_of(error: Exception) -> str:
+    """Return what went wrong, without Python's trappings."""
+    if isinstance(error, OSError) and error.strerror:
+        cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+        if error.errno == errno.EFBIG:
+            return f"{cause} for the disk, or for the limit that ulimit -f sets"
+        return cause
     return str(error) or type(error).__name__

@@ -7,8 +7,9 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .interruption import deferred_signals
-from .messages import SIGNAL_STATUS, say
+from .interruption import deferred_signals, outliving_the_terminal, signals_as_ctrl_c
+from .messages import SIGNAL_STATUS, describe_evidence, say, say_findings
+from .saving import save_result
 from .scan_options import add_scan_options, input_paths, load_scan
 from .settings_options import add_settings_options, make_settings
 from .slab_options import (
@@ -21,7 +22,9 @@ from .slab_options import (
 
 if TYPE_CHECKING:
     from cil_mmgksof.io.checkpoint import Checkpoint
-    from cil_mmgksof.model.alternation import Reconstructor
+    from cil_mmgksof.model.pipeline import Pipeline
+    from cil_mmgksof.model.result import Result
+    from cil_mmgksof.scan.record import Scan
 
 _CHECKPOINT_SECONDS = 60
 
@@ -35,8 +38,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="FILE",
-        help=".npz, .nxs or .tif; with --slab, .h5",
+        help=".npz, .h5, .nxs or .tif; with --slab, .h5",
     )
+    add("--overwrite", action="store_true", help="replace the output even if it is not a result")
     add("--checkpoint", type=Path, metavar="FILE", help="save progress here, and resume from it")
     add("--checkpoint-every", type=float, metavar="SECONDS", help=f"default: {_CHECKPOINT_SECONDS}")
     add("--quiet", action="store_true", help="show only warnings and errors")
@@ -52,59 +56,44 @@ def run(options: argparse.Namespace) -> int:
         options.checkpoint_every = _CHECKPOINT_SECONDS
     elif options.checkpoint is None:
         raise ValueError("--checkpoint-every needs --checkpoint")
-    if options.slab is None:
-        return _run_whole(options)
-    run_slabs(options, make_settings(options))
-    _report(options, f"wrote {options.output}")
+    with outliving_the_terminal():
+        if options.slab is None:
+            return _run_whole(options)
+        with signals_as_ctrl_c():
+            stored = run_slabs(options, make_settings(options))
+        _report_evidence(options, stored)
+        _report(options, f"wrote {options.output}")
     return 0
 
 
 def _run_whole(options: argparse.Namespace) -> int:
     """Reconstruct and write the result, or the current iterate if interrupted."""
-    from cil_mmgksof.io import write
-    from cil_mmgksof.io.checkpoint import Checkpoint
-    from cil_mmgksof.io.loading import blaming
     from cil_mmgksof.metrics import prediction_error
-    from cil_mmgksof.model.pipeline import Pipeline
 
     _check_paths(options)
-    settings = make_settings(options)
-    with suggesting_slabs():
-        scan, left_out = load_scan(options)
-    require_room_for_whole(scan)
-    if scan.frames == 1:
-        say("warning", "the scan is one frame; --views-per-frame cuts a continuous scan into many")
-    checkpoint, state = None, None
-    if options.checkpoint:
-        checkpoint = Checkpoint(options.checkpoint, scan=scan, settings=settings)
-        state = checkpoint.load()
-    pipeline = Pipeline(scan, settings)
+    pipeline, checkpoint, left_out = _start(options)
     solver = pipeline.run
-    for finding in pipeline.scan.findings:
-        say("repaired" if finding.mended else "warning", finding.message)
-    if state is not None:
-        with blaming(options.checkpoint):
-            solver.restore(state)
-        _report(options, f"resuming after iteration {solver.iteration}")
-    del state
-
     with deferred_signals() as signals:
-        _iterate(solver, checkpoint, signals, options)
+        _iterate(pipeline, checkpoint, signals, options)
+        # Until the result is safe, the checkpoint is the only copy of the work.
+        kept = checkpoint is not None and _save(pipeline, checkpoint)
         result = pipeline.result()
         if not solver.finished:
             reason = f"interrupted after {solver.iteration} iterations"
             result = dataclasses.replace(result, stop_reason=reason)
-        write(options.output, result, pixel_size=scan.pixel_size)
+        save_result(options.output, result, overwrite=options.overwrite)
 
     if not solver.finished:
         say("warning", f"{result.stop_reason}; the current iterate is in {options.output}")
         return SIGNAL_STATUS + signals[0]
-    if checkpoint:
-        checkpoint.path.unlink(missing_ok=True)
     if result.converged:
         _report(options, result.stop_reason)
+        if checkpoint:
+            checkpoint.path.unlink(missing_ok=True)
     else:
-        say("warning", result.stop_reason)
+        sequel = f"; raise --iterations to go on from {options.checkpoint}" if kept else ""
+        say("warning", result.stop_reason + sequel)
+    _report_evidence(options, result)
     if left_out:
         error = prediction_error(result.images, scan=left_out)
         _report(options, f"error in predicting the {left_out.views} left-out views: {error:.4f}")
@@ -112,19 +101,48 @@ def _run_whole(options: argparse.Namespace) -> int:
     return 0
 
 
+def _start(options: argparse.Namespace) -> tuple["Pipeline", "Checkpoint | None", "Scan | None"]:
+    """Read and repair the scan, and take up the checkpoint; also return the left-out views."""
+    from cil_mmgksof.io.checkpoint import Checkpoint, resumed_settings
+    from cil_mmgksof.io.loading import blaming
+    from cil_mmgksof.model.pipeline import Pipeline
+
+    settings, checkpoint = make_settings(options), None
+    if options.checkpoint:
+        settings = resumed_settings(options.checkpoint, settings)
+    with suggesting_slabs():
+        scan, left_out = load_scan(options)
+    require_room_for_whole(scan, settings)
+    if scan.frames == 1:
+        say("warning", "the scan is one frame; --views-per-frame cuts a continuous scan into many")
+    if options.checkpoint:
+        checkpoint = Checkpoint(options.checkpoint, scan=scan, settings=settings)
+        scan = checkpoint.scan
+    pipeline = Pipeline(scan, settings)
+    say_findings(pipeline.scan.findings)
+    if checkpoint and (state := checkpoint.load()) is not None:
+        with blaming(options.checkpoint):
+            pipeline.run.restore(state)
+        _report(options, f"resuming after iteration {pipeline.run.iteration}")
+    return pipeline, checkpoint, left_out
+
+
 def _check_paths(options: argparse.Namespace) -> None:
     from cil_mmgksof.io.atomic import check_output
+    from cil_mmgksof.io.overwriting import check_replaceable
     from cil_mmgksof.io.results import WRITERS
 
     check_output(options.output, suffixes=WRITERS, inputs=input_paths(options))
     if options.checkpoint:
         check_output(options.checkpoint, inputs=[*input_paths(options), options.output])
+    if not options.overwrite:
+        check_replaceable(options.output)
     if not options.checkpoint_every >= 0:
         raise ValueError(f"--checkpoint-every must be 0 or more; got {options.checkpoint_every}")
 
 
 def _iterate(
-    solver: "Reconstructor",
+    pipeline: "Pipeline",
     checkpoint: "Checkpoint | None",
     signals: list[int],
     options: argparse.Namespace,
@@ -132,7 +150,7 @@ def _iterate(
     """Step until the solver has finished or a signal has come."""
     from tqdm import tqdm
 
-    saved = time.monotonic()
+    solver, saved = pipeline.run, time.monotonic()
     with tqdm(
         initial=solver.iteration,
         total=solver.settings.max_iterations,
@@ -141,20 +159,25 @@ def _iterate(
     ) as bar:
         while not solver.finished and not signals:
             solver.step()
-            bar.update()
+            bar.update(solver.iteration - bar.n)
             if checkpoint and time.monotonic() - saved >= options.checkpoint_every:
-                _save(solver, checkpoint)
+                _save(pipeline, checkpoint)
                 saved = time.monotonic()
-    if checkpoint and not solver.finished:
-        _save(solver, checkpoint)
 
 
-def _save(solver: "Reconstructor", checkpoint: "Checkpoint") -> None:
+def _save(pipeline: "Pipeline", checkpoint: "Checkpoint") -> bool:
     """Save a checkpoint if its disk allows: the output's may have room, so the run goes on."""
     try:
-        checkpoint.save(solver.state())
+        checkpoint.save(pipeline.run.state())
     except OSError as error:
         say("warning", f"{checkpoint.path} was not saved: {error.strerror or error}")
+        return False
+    return True
+
+
+def _report_evidence(options: argparse.Namespace, result: "Result") -> None:
+    for line in describe_evidence(result):
+        _report(options, line)
 
 
 def _report(options: argparse.Namespace, message: str) -> None:

@@ -1,7 +1,6 @@
 """The options that cut a volume into slabs, and the run that they ask for."""
 
 import argparse
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING
 from .scan_options import framing, reading_options
 
 if TYPE_CHECKING:
+    from cil_mmgksof.model.result import Result
     from cil_mmgksof.model.settings import Settings
     from cil_mmgksof.scan.record import Scan
 
@@ -37,8 +37,9 @@ def check_slab_options(options: argparse.Namespace) -> None:
             raise ValueError(f"--{name.replace('_', '-')} {fault}")
 
 
-def run_slabs(options: argparse.Namespace, settings: "Settings") -> None:
-    """Fill the store."""
+def run_slabs(options: argparse.Namespace, settings: "Settings") -> "Result":
+    """Fill the store, and return its result with the arrays left unread."""
+    from cil_mmgksof.io.results import open_result
     from cil_mmgksof.slabs import reconstruct_slabs
 
     reconstruct_slabs(
@@ -53,6 +54,8 @@ def run_slabs(options: argparse.Namespace, settings: "Settings") -> None:
         client=options.scheduler,
         progress=not options.quiet,
     )
+    with open_result(options.output) as result:
+        return result
 
 
 @contextmanager
@@ -64,11 +67,11 @@ def suggesting_slabs() -> Iterator[None]:
         raise MemoryError(f"{error}; or {_REMEDY}") from error
 
 
-def require_room_for_whole(scan: "Scan") -> None:
+def require_room_for_whole(scan: "Scan", settings: "Settings") -> None:
     """Refuse a volume that is too large to solve at once, before the system kills the process."""
     from cil_mmgksof.memory import require_memory
-    from cil_mmgksof.slabs.driver import BYTES_A_VOXEL
+    from cil_mmgksof.model.cost import peak_bytes
 
     if len(scan.image_shape) == 3:
-        size = BYTES_A_VOXEL * scan.frames * math.prod(scan.image_shape)
+        size = peak_bytes((scan.frames, *scan.image_shape), settings)
         require_memory(size, purpose="the whole volume", remedy=_REMEDY)

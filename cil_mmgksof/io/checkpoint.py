@@ -9,20 +9,68 @@ from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.scan.record import Scan
 
 from .atomic import replacing
-from .loading import blaming, check_stamp, container, load_npz, save_npz, stamp
-from .provenance import fingerprint, mismatch, settings_text
+from .loading import Fields, blaming, check_stamp, container, load_npz, save_npz, stamp, text
+from .provenance import (
+    as_in_version_1,
+    began_in_version_1,
+    fingerprint,
+    full_fingerprint,
+    mismatch,
+    settings_text,
+    settings_to_resume,
+)
 
-_VERSION = 1
+_VERSION = 2
 _STATE = "state_"
+# These say only when to stop, so a run may go on under others.
+_LIMITS = ("max_iterations", "tolerance")
+_REMEDY = "delete it or name another"
+
+
+def resumed_settings(path: Path, asked: Settings) -> Settings:
+    """Return the settings for a run with a checkpoint at `path`, or refuse that of another run."""
+    if not (header := _read_header(path)):
+        return asked
+    with blaming(path):
+        if fault := mismatch(header, asked, free=_LIMITS):
+            raise ValueError(f"the checkpoint is for {fault}; {_REMEDY}")
+    return settings_to_resume(header, asked)
+
+
+def _read_header(path: Path) -> Fields:
+    if not path.exists():
+        return {}
+    header = {}
+    with blaming(path):
+        if container(path) == "npz":
+            with path.open("rb") as file, np.load(file) as archive:
+                names = ("format", "format_version", "first_version", "scan", "settings")
+                header = {name: archive[name] for name in names if name in archive}
+        check_stamp(header, "checkpoint", _VERSION)
+    return header
 
 
 class Checkpoint:
-    """The file at `path`, which holds the progress of `settings` on `scan` and of nothing else."""
+    """The file at `path`, which holds the progress of `settings` on `scan` and of nothing else.
+
+    Attributes
+    ----------
+    scan, settings
+        What to reconstruct, and how: as given, unless the run was begun under version 1.
+    """
 
     def __init__(self, path: Path, *, scan: Scan, settings: Settings) -> None:
-        self.path = path
-        origin = {"scan": fingerprint(scan), "settings": settings_text(settings)}
-        self._header = stamp("checkpoint", _VERSION) | origin
+        stored = _read_header(path)
+        version_1 = bool(stored) and began_in_version_1(stored)
+        self.path, self.settings = path, resumed_settings(path, settings)
+        self.scan = as_in_version_1(scan) if version_1 else scan
+        self._header = stamp("checkpoint", _VERSION) | {
+            "first_version": 1 if version_1 else _VERSION,
+            "scan": fingerprint(scan) if version_1 else full_fingerprint(scan),
+            "settings": settings_text(self.settings),
+        }
+        if stored and text(stored.get("scan", "")) != self._header["scan"]:
+            raise ValueError(f"{path}: the checkpoint is for a different scan; {_REMEDY}")
 
     def save(self, state: Mapping[str, np.ndarray]) -> None:
         """Replace the file; one that is killed on the way leaves the last checkpoint whole."""
@@ -35,9 +83,6 @@ class Checkpoint:
         if not self.path.exists():
             return None
         with blaming(self.path):
-            stored = load_npz(self.path) if container(self.path) == "npz" else {}
-            check_stamp(stored, "checkpoint", _VERSION)
-            if fault := mismatch(stored, self._header):
-                raise ValueError(f"the checkpoint is for {fault}; delete it or name another")
+            stored = load_npz(self.path)
         names = [name for name in stored if name.startswith(_STATE)]
         return {name.removeprefix(_STATE): stored[name] for name in names}

@@ -1,10 +1,8 @@
 """Which existing files an output may replace."""
 
-import json
 from pathlib import Path
 
 import h5py
-import tifffile
 
 from . import store
 from .atomic import PathLike
@@ -12,13 +10,19 @@ from .loading import blaming, container, text
 from .readers import nexus
 from .results import stored_kind
 
-_RESULTS = ("result", store.KIND)
+_NAMES = {
+    "scan": "a scan",
+    "checkpoint": "a checkpoint",
+    "flow": "the flow of a result",
+    store.KIND: "a store of slabs",
+    "unfinished": "an unfinished store of slabs",
+}
 
 
 def check_replaceable(path: PathLike) -> None:
-    """Refuse to let a command replace a file, unless it is a finished result of this package."""
+    """Refuse to let a command replace a file, unless it is a result that `write` stored."""
     kind = _content(Path(path))
-    if kind not in (None, *_RESULTS):
+    if kind not in (None, "result"):
         what = f"holds {_NAMES[kind]}" if kind in _NAMES else "is not a result of cil-mmgksof"
         raise FileExistsError(f"{path} exists and {what}; name another file, or add --overwrite")
 
@@ -29,12 +33,9 @@ def check_no_data_lost(path: PathLike, *, writing: str) -> None:
     A scan of this package's may take the place of another, as when a script is run again.
     """
     kind = _content(Path(path))
-    if kind not in (None, *_RESULTS, "images", "other", writing):
+    if kind not in (None, "result", "flow", store.KIND, "images", "other", writing):
         what = _NAMES.get(kind or "", "data that cil-mmgksof did not write")
         raise FileExistsError(f"{path} holds {what}; name another file, or pass overwrite=True")
-
-
-_NAMES = {"scan": "a scan", "checkpoint": "a checkpoint", "unfinished": "an unfinished store"}
 
 
 def _content(path: Path) -> str | None:
@@ -55,11 +56,6 @@ def _identify(path: Path) -> str:
     if kind := stored_kind(path):
         unfinished = kind == store.KIND and not store.describe(path)["finished"].all()
         return "unfinished" if unfinished else kind
-    if form == "tiff":
-        with tifffile.TiffFile(path) as file:
-            note = json.loads((file.imagej_metadata or {})["Info"])
-        if note["software"].startswith("cil-mmgksof"):
-            return note["format"]
     if form == "hdf5":
         with h5py.File(path, "r", locking=False) as file:
             if text(file[nexus.DATA].attrs["data_type"]) == "ImageData":

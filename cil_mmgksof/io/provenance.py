@@ -2,7 +2,8 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.scan.record import Scan
 
-from .loading import text
+from .loading import Fields, load, text
 from .readers.layout import scan_arrays
 
 # What version 1 of the scan layout stored, in its order.
@@ -19,6 +20,8 @@ _FIRST_KEYS = (
     *("detector_distance", "axis_offset", "detector_tilt", "weights"),
     *("matrix_data", "matrix_indices", "matrix_indptr", "format", "format_version"),
 )
+# Version 1 mended nothing and chose no model.
+_FIRST_SETTINGS: dict[str, Any] = {"repairs": (), "quick": True}
 
 
 def fingerprint(scan: Scan) -> str:
@@ -52,11 +55,30 @@ def settings_text(settings: Settings) -> str:
     return json.dumps(settings.to_dict() | {"threads": None})
 
 
-def mismatch(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str | None:
-    """Say how two headers differ in "settings" or, if that is wanted, "scan"."""
-    if "scan" in wanted and text(stored["scan"]) != wanted["scan"]:
-        return "a different scan"
-    # A field that an earlier release lacked had no part in its work.
-    old, new = json.loads(text(stored["settings"])), json.loads(wanted["settings"])
-    changes = [f"{name} was {old[name]}" for name in old if old[name] != new.get(name)]
+def began_in_version_1(stored: Mapping[str, Any]) -> bool:
+    """Say whether the work in a checkpoint or a store was begun under version 1 of its format."""
+    return int(load(stored.get("first_version", stored["format_version"]))) == 1
+
+
+def as_in_version_1(scan: Scan) -> Scan:
+    """Return `scan` as version 1 saw it, with the views of a frame simultaneous."""
+    return replace(scan, times=None, time_unit=None)
+
+
+def settings_to_resume(stored: Mapping[str, Any], asked: Settings) -> Settings:
+    """Return the settings with which stored work goes on when `asked` are given."""
+    return replace(asked, **_FIRST_SETTINGS) if began_in_version_1(stored) else asked
+
+
+def mismatch(stored: Fields, settings: Settings, *, free: Collection[str] = ()) -> str | None:
+    """Say how `settings` differ from those of stored work, in any field but the `free` ones."""
+    old = json.loads(text(stored["settings"]))
+    # A field that an earlier release lacked stood at its default.
+    lacked = settings_to_resume(stored, Settings()).to_dict()
+    new = json.loads(settings_text(settings_to_resume(stored, settings)))
+    changes = [
+        f"{name} was {value}"
+        for name, value in (lacked | old).items()
+        if name not in free and value != new.get(name)
+    ]
     return f"different settings ({', '.join(changes)})" if changes else None

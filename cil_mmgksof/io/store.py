@@ -5,6 +5,7 @@ it. Here the structure is complete, and every chunk allocated, before the file g
 then on only values are overwritten, and a slice is marked as finished once it is on the disk.
 """
 
+import json
 import math
 import os
 import shutil
@@ -15,8 +16,10 @@ from typing import Any
 import h5py
 import numpy as np
 
+from cil_mmgksof.model.settings import Settings
+
 from .atomic import replacing
-from .loading import Fields, blaming, check_stamp, container, load, stamp
+from .loading import Fields, blaming, check_stamp, container, load, stamp, text
 from .provenance import mismatch
 
 KIND, VERSION = "store", 1
@@ -82,7 +85,15 @@ def check_resumable(path: Path, wanted: Mapping[str, Any]) -> None:
         return
     stored = describe(path)
     changes = [f"{key} {stored[key]}" for key in ("slab", "margin") if stored[key] != wanted[key]]
-    if fault := " and ".join(changes) or mismatch(stored, {**wanted, **stamp(KIND, VERSION)}):
+    if (
+        fault := " and ".join(changes)
+        or mismatch(stored, Settings.from_dict(json.loads(wanted["settings"])))
+        or (
+            "a different scan"
+            if "scan" in wanted and text(stored["scan"]) != wanted["scan"]
+            else ""
+        )
+    ):
         raise ValueError(f"{path} was made with {fault}; delete it or name another")
 
 

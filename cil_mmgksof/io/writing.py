@@ -3,19 +3,25 @@
 from dataclasses import replace
 from pathlib import Path
 
-import h5py
-
 from cil_mmgksof.checks import check_number
 from cil_mmgksof.model.result import Result
 from cil_mmgksof.scan.record import Scan
 
 from .atomic import PathLike, check_output, replacing
+from .hdf5_writing import writing_hdf5
 from .loading import save_npz
+from .overwriting import check_no_data_lost
 from .readers.layout import scan_arrays
 from .results import WRITERS
 
 
-def write(path: PathLike, content: Result | Scan, *, pixel_size: float | None = None) -> None:
+def write(
+    path: PathLike,
+    content: Result | Scan,
+    *,
+    pixel_size: float | None = None,
+    overwrite: bool = False,
+) -> None:
     """Store a result or a scan. The file appears whole or not at all.
 
     Parameters
@@ -28,6 +34,14 @@ def write(path: PathLike, content: Result | Scan, *, pixel_size: float | None = 
     pixel_size
         A pixel size to record in place of a result's own. If it differs, it may be in another
         unit, so the result's `length_unit` is not recorded.
+    overwrite
+        Replace the file whatever it holds.
+
+    Raises
+    ------
+    FileExistsError
+        Without `overwrite`, if the file may hold measurements or unfinished work. A result is
+        always replaced, and so is a scan that this function wrote, by another scan.
     """
     suffix = Path(path).suffix.lower()
     if isinstance(content, Result):
@@ -37,16 +51,20 @@ def write(path: PathLike, content: Result | Scan, *, pixel_size: float | None = 
             if sides != {pixel_size}:
                 content = replace(content, pixel_size=pixel_size, length_unit=None)
         check_output(path, suffixes=WRITERS)
+        if not overwrite:
+            check_no_data_lost(path, writing="result")
         WRITERS[suffix](Path(path), content)
     elif isinstance(content, Scan):
         if pixel_size is not None:
             raise ValueError("a scan has its own pixel_size")
         check_output(path, suffixes=(".npz", ".h5", ".hdf5"))
+        if not overwrite:
+            check_no_data_lost(path, writing="scan")
         with replacing(path) as partial:
             if suffix == ".npz":
                 save_npz(partial, scan_arrays(content))
             else:
-                with h5py.File(partial, "w") as file:
+                with writing_hdf5(partial) as file:
                     file.update(scan_arrays(content))
     else:
         raise TypeError(f"only a Result or a Scan can be written, not {type(content).__name__}")

@@ -1,7 +1,6 @@
 """The driver: it surveys the scan, fixes the weights on a pilot, and alone writes the store."""
 
 import json
-import math
 import sys
 import warnings
 from collections.abc import Callable, Mapping
@@ -20,6 +19,7 @@ from cil_mmgksof.io.loading import Fields, text
 from cil_mmgksof.io.provenance import settings_text
 from cil_mmgksof.io.results import history_fields
 from cil_mmgksof.memory import available_bytes
+from cil_mmgksof.model.cost import peak_bytes
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.threads import thread_count
@@ -29,8 +29,6 @@ from .pools import Pool, dask_pool, local_pool
 from .survey import Survey, summarise
 from .tasks import run_pilot, solve_part
 
-# About what the solver needs, with the default settings, for each voxel of each frame.
-BYTES_A_VOXEL = 250
 _MARGIN = 4
 
 
@@ -157,7 +155,7 @@ def _checked_margin(slab: int, margin: int | None) -> int:
 
 
 def _count_workers(part: Scan, settings: Settings) -> int:
-    fitting = available_bytes() // (BYTES_A_VOXEL * part.frames * math.prod(part.image_shape))
+    fitting = available_bytes() // peak_bytes((part.frames, *part.image_shape), settings)
     return max(min(thread_count() // (settings.threads or 1), fitting), 1)
 
 

@@ -1,3 +1,5 @@
+import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -7,10 +9,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from cil_mmgksof.cli import main
 from cil_mmgksof.io import read_result, write
 from cil_mmgksof.model.alternation import Reconstructor
 
-UNBROKEN = "reconstruct scan.npz -o a.npz --quiet --iterations 14 --tolerance 0 --flow-interval 4"
+STORED = Path(__file__).parents[1] / "io" / "stored"
+UNBROKEN = (
+    "reconstruct scan.npz -o a.npz --quiet --quick --iterations 14 --tolerance 0 --flow-interval 4"
+)
 RUN = f"{UNBROKEN} --checkpoint run.ckpt"
 
 # Dies halfway through writing its seventh checkpoint.
@@ -50,24 +56,85 @@ def interrupted(command, monkeypatch):
     return run
 
 
+def signal_named(name):
+    return getattr(signal, f"SIG{name}", None) or pytest.skip(f"this system has no SIG{name}")
+
+
 def assert_resumes_as_if_unbroken(command, flags=""):
     _, output, _ = command(f"{RUN.replace('--quiet', '')} {flags}")
     assert "resuming after iteration 6" in output
-    assert not Path("run.ckpt").exists()
-    resumed = read_result("a.npz")
-    command(f"{UNBROKEN} {flags}")
-    np.testing.assert_equal(vars(resumed), vars(read_result("a.npz")))
+    assert_same_as(command, f"{UNBROKEN} {flags}")
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_an_interrupted_run_keeps_its_iterate(interrupted, number):
+def assert_same_as(command, line):
+    resumed = dict(np.load("a.npz"))
+    Path("a.npz").unlink()
+    command(line)
+    np.testing.assert_equal(resumed, dict(np.load("a.npz")))
+
+
+@pytest.mark.parametrize("names", ["INT", "TERM", "HUP HUP", "HUP TERM", "USR1", "XCPU XCPU"])
+def test_an_interrupted_run_keeps_its_iterate(interrupted, names):
+    number, *more = (signal_named(name) for name in names.split())
     handler = signal.getsignal(number)
-    status, _, errors = interrupted(UNBROKEN, number)
+    status, _, errors = interrupted(UNBROKEN, number, *more)
     assert status == 128 + number
     assert errors == ["warning: interrupted after 6 iterations; the current iterate is in a.npz"]
     result = read_result("a.npz")
     assert (len(result.history["residual"]), result.converged) == (6, False)
     assert signal.getsignal(number) == handler
+
+
+def test_a_run_under_nohup_goes_on(interrupted):
+    before = signal.signal(signal_named("HUP"), signal.SIG_IGN)
+    try:
+        assert interrupted(UNBROKEN, signal.SIGHUP)[0] == 0
+    finally:
+        signal.signal(signal.SIGHUP, before)
+    assert len(read_result("a.npz").history["residual"]) == 14
+
+
+def test_a_run_outlives_its_terminal(monkeypatch):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with os.fdopen(writing, "w", buffering=1) as broken, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", broken)
+        patch.setattr(sys, "stderr", broken)
+        assert main(UNBROKEN.replace("--quiet", "").split()) == 0
+    assert len(read_result("a.npz").history["residual"]) == 14
+
+
+@pytest.mark.parametrize("flags", ["", "--paper"])
+def test_more_iterations_continue_an_unconverged_run(command, flags):
+    _, _, errors = command(f"{RUN} {flags} --iterations 6")
+    assert errors[-1].endswith("raise --iterations to go on from run.ckpt")
+    assert_resumes_as_if_unbroken(command, flags)
+
+
+def test_a_checkpoint_takes_another_tolerance_and_ends_with_convergence(command):
+    command(RUN)
+    converging = "--tolerance 0.1 --iterations 800"
+    _, output, _ = command(f"{RUN.replace('--quiet', '')} {converging}")
+    assert "resuming after iteration 14\nconverged" in output
+    assert not Path("run.ckpt").exists()
+    assert_same_as(command, f"{UNBROKEN} {converging}")
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "done"),
+    [("checkpoint_v1.npz", "", 61), ("paper_checkpoint_v1.npz", "--paper --flow-interval 2", 3)],
+)
+def test_a_run_of_release_1_resumes_twice_from_its_command_line(command, name, flags, done):
+    shutil.copy(STORED / name, "run.ckpt")
+    shutil.copy(STORED / "volume_v1.h5", ".")
+    line = f"reconstruct volume_v1.h5 --slices 1 -o a.npz --checkpoint run.ckpt {flags}"
+    for start in (done, done + 3):
+        _, output, _ = command(f"{line} --tolerance 0 --iterations {start + 3}")
+        assert f"resuming after iteration {start}" in output
+        settings = read_result("a.npz").settings
+        assert (settings.repairs, settings.quick) == ((), True)
+    assert "motion was True" in command(f"{line} --no-motion")[2][0]
+    assert "a different scan" in command(f"{line} --slices 2")[2][0]
 
 
 def test_a_second_ctrl_c_does_not_wait(interrupted):

@@ -3,12 +3,14 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
+from cil_mmgksof import __version__
 from cil_mmgksof.io import download
 
 
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.requests.append(self.path)
+        self.server.agent = self.headers["User-Agent"]
         body = self.path.encode() * 20000
         self.send_response(404 if "missing" in self.path else 200)
         self.send_header("Content-Length", str(len(body)))
@@ -43,6 +45,14 @@ def test_files_of_one_name_are_kept_apart_and_fetched_once(server):
         path = download(f"{server.url}/{record}/data.mat")
         assert path.read_bytes() == f"/{record}/data.mat".encode() * 20000
     assert server.requests == ["/1/data.mat", "/2/data.mat"]
+    assert server.agent == f"cil-mmgksof/{__version__}"
+
+
+def test_a_cache_that_cannot_be_made_names_the_remedy(server, tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(OSError, match="set CIL_MMGKSOF_CACHE"):
+        download(f"{server.url}/data.mat", folder=tmp_path / "file" / "cache")
+    assert not server.requests
 
 
 @pytest.mark.parametrize(

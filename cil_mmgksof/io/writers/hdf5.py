@@ -6,6 +6,7 @@ from typing import Any
 import h5py
 
 from cil_mmgksof.io.atomic import replacing
+from cil_mmgksof.io.hdf5_writing import writing_hdf5
 from cil_mmgksof.io.lazy import planes
 from cil_mmgksof.model.result import Result
 
@@ -14,7 +15,7 @@ from .keys import small_keys
 
 def write_hdf5(path: Path, result: Result) -> None:
     """Store a result."""
-    with replacing(path) as partial, h5py.File(partial, "w") as file:
+    with replacing(path) as partial, writing_hdf5(partial) as file:
         copy_array(file, "images", result.images)
         copy_array(file, "flow", result.flow)
         file.update(small_keys(result))

@@ -6,6 +6,7 @@ import h5py
 import numpy as np
 
 from cil_mmgksof.io.atomic import replacing
+from cil_mmgksof.io.hdf5_writing import writing_hdf5
 from cil_mmgksof.io.readers.nexus import DATA
 from cil_mmgksof.model.result import Result
 
@@ -18,7 +19,7 @@ GROUP = "entry1/cil_mmgksof"
 
 def write_nexus(path: Path, result: Result) -> None:
     """Store a result so that CIL's reader opens its images as `ImageData`."""
-    with replacing(path) as partial, h5py.File(partial, "w") as file:
+    with replacing(path) as partial, writing_hdf5(partial) as file:
         _write_images(file, result)
         group = file.create_group(GROUP)
         copy_array(group, "flow", result.flow)
