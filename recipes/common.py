@@ -1,7 +1,7 @@
 """What the recipes share: their options, the two reconstructions, and the pictures."""
 
 import argparse
-import sys
+import tempfile
 from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
@@ -9,9 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from cil_mmgksof import Scan, Settings, reconstruct, write
-from cil_mmgksof.cli.messages import run_plainly
-from cil_mmgksof.io.atomic import check_output, replacing
+from cil_mmgksof import Result, Scan, Settings, reconstruct, write
 from cil_mmgksof.metrics import prediction_error
 from cil_mmgksof.plots import plot_frames, save_animation
 
@@ -30,6 +28,7 @@ def make_parser(description: str | None, *, views: int) -> argparse.ArgumentPars
     add("file", nargs="?", type=Path, help="a local copy of the data; by default it is downloaded")
     add("--views", type=int, default=views, help="views kept in a frame (default: %(default)s)")
     add("--iterations", type=int, default=Settings().max_iterations, help="the most for MMGKS-OF")
+    add("--quick", action="store_true", help="a first look: try no other models")
     add("--pdhg-iterations", type=int, default=1000, help="of each run; 0 skips PDHG")
     add("--output", type=Path, default=Path("output"), help="a folder (default: %(default)s)")
     return parser
@@ -45,40 +44,53 @@ def run(
 ) -> None:
     """Reconstruct what `load` returns, and write `name`.npz, .png and .gif."""
     options = parser.parse_args()
-
-    def work() -> None:
+    if options.pdhg_iterations < 0:
+        parser.error(f"--pdhg-iterations must be 0 or more; got {options.pdhg_iterations}")
+    try:
         stem = options.output / name
-        options.output.mkdir(parents=True, exist_ok=True)
-        for suffix in ("npz", "png", "gif"):
-            check_output(f"{stem}.{suffix}", inputs=[options.file])
-        if options.pdhg_iterations < 0:
-            raise ValueError(f"--pdhg-iterations must be 0 or more; got {options.pdhg_iterations}")
-        settings = Settings(max_iterations=options.iterations)
+        check_folder(stem, options.file)
         scan, left_out = load(options)
         rows, columns = scan.sinogram.size, scan.frames * np.prod(scan.image_shape)
         print(f"Data: {credit}\n{scan.frames} frames of {scan.views} views: {rows:,} x {columns:,}")
 
+        settings = Settings(max_iterations=options.iterations, quick=options.quick)
         result = reconstruct(scan, settings=settings, progress=True)
-        write(f"{stem}.npz", result, pixel_size=scan.pixel_size)
+        write(f"{stem}.npz", result)
         print(f"MMGKS-OF: {result.stop_reason}")
-        images = {"MMGKS-OF": result.images}
-        if find_spec("cil") is None:
-            print("CIL is not installed, so PDHG is skipped.")
-        elif options.pdhg_iterations:
-            images["PDHG"] = best_pdhg(scan, left_out, options.pdhg_iterations)
-        if left_out:
-            for method, frames in images.items():
-                error = prediction_error(frames, scan=left_out)
-                print(f"{method}: error {error:.4f} in predicting {left_out.views} left-out views")
+        images = compare(result, scan, left_out, options.pdhg_iterations)
 
         figure = plot_frames(images, flow=result.flow, origin=origin)
         figure.suptitle(f"{scan.views} views a frame. Data: {credit}")
-        with replacing(f"{stem}.png") as partial:
-            figure.savefig(partial, format="png")
+        figure.savefig(f"{stem}.png")
         save_animation(f"{stem}.gif", images, flow=result.flow, origin=origin)
         print(f"wrote {stem}.npz, .png and .gif")
+    except (ValueError, OSError, MemoryError) as error:
+        parser.exit(1, f"error: {error}\n")
+    parser.exit()
 
-    sys.exit(run_plainly(work))
+
+def check_folder(stem: Path, data: Path | None) -> None:
+    """Refuse, before the work, outputs that cannot be written or that would replace the data."""
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=stem.parent).close()
+    if data and data.resolve() == stem.with_suffix(".npz").resolve():
+        raise ValueError(f"the result would overwrite {data}; choose another --output")
+
+
+def compare(
+    result: Result, scan: Scan, left_out: Scan | None, iterations: int
+) -> dict[str, np.ndarray]:
+    """Return each method's images, and print how well they predict the left-out views."""
+    images = {"MMGKS-OF": result.images}
+    if find_spec("cil") is None:
+        print("CIL is not installed, so PDHG is skipped.")
+    elif iterations:
+        images["PDHG"] = best_pdhg(scan, left_out, iterations)
+    if left_out:
+        for method, frames in images.items():
+            error = prediction_error(frames, scan=left_out)
+            print(f"{method}: error {error:.4f} in predicting {left_out.views} left-out views")
+    return images
 
 
 def best_pdhg(scan: Scan, left_out: Scan | None, iterations: int) -> np.ndarray:
