@@ -1,0 +1,59 @@
+"""Sphinx's settings. Build with: python -m sphinx -W docs docs/_build."""
+
+import re
+from importlib.util import find_spec
+from typing import Any
+
+from sphinx.application import Sphinx
+
+from cil_mmgksof import __version__
+
+project = "cil-mmgksof"
+release = __version__
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
+exclude_patterns = ["_build"]
+default_role = "py:obj"
+
+myst_enable_extensions = ["substitution"]
+myst_heading_anchors = 4
+
+autodoc_default_options = {"members": True}
+autodoc_inherit_docstrings = False
+autodoc_typehints = "none"  # The docstrings give the types, with their shapes and units.
+napoleon_use_ivar = True
+
+html_theme = "pydata_sphinx_theme"
+html_title = f"{project} {release}"
+html_show_copyright = False
+html_theme_options = {"navbar_center": [], "navigation_with_keys": False}
+html_sidebars = {"**": ["pages"]}
+templates_path = ["_templates"]
+
+# The plugin's classes derive from CIL's, so they cannot be read without it.
+myst_substitutions = {"without_cil": ""}
+if find_spec("cil") is None:
+    exclude_patterns.append("api/plugin.rst")
+    myst_substitutions["without_cil"] = (
+        "This copy of the manual was built without CIL, so it lacks the plugin's entries."
+    )
+
+
+def escape_stars(_app: Sphinx, _kind: str, _name: str, *rest: Any) -> None:
+    """Keep the star of a shape such as (frames, *space) from starting an emphasis."""
+    lines = rest[-1]
+    pieces = re.split(r"(``.*?``)", "\n".join(lines), flags=re.DOTALL)
+    pieces[::2] = [re.sub(r"(?<=[ (])\*(?=[\w.]+[,)])", r"\\*", piece) for piece in pieces[::2]]
+    lines[:] = "".join(pieces).split("\n")
+
+
+def is_listed_elsewhere(app: Sphinx, _kind: str, _name: str, member: Any, *_: Any) -> bool | None:
+    """List the plugin's names on its own page only, though the package offers them too."""
+    is_plugin = str(getattr(member, "__module__", "")).startswith("cil_mmgksof.plugin")
+    return True if is_plugin and app.env.docname != "api/plugin" else None
+
+
+def setup(app: Sphinx) -> None:
+    """Connect the two hooks."""
+    app.connect("autodoc-process-docstring", escape_stars, priority=100)  # before Napoleon's
+    app.connect("autodoc-skip-member", is_listed_elsewhere)
