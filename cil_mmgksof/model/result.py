@@ -2,7 +2,12 @@
 
 from dataclasses import dataclass
 
+from numpy.typing import ArrayLike
+
+from cil_mmgksof.analysis import kinematics
+from cil_mmgksof.analysis.confidence import WINDOW, flow_confidence, path_confidence
 from cil_mmgksof.analysis.grid import Grid, make_grid
+from cil_mmgksof.analysis.strain import Kind, Strain, strain
 from cil_mmgksof.krylov.linear import Doubles, Floats
 from cil_mmgksof.model.evidence import Choice
 from cil_mmgksof.model.settings import Settings
@@ -12,7 +17,7 @@ from cil_mmgksof.scan.findings import Finding
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result:
-    """Images, flow, and how they came about.
+    """Images, flow, how they came about, and what can be measured from them.
 
     Attributes
     ----------
@@ -72,3 +77,96 @@ class Result:
             length_unit=self.length_unit,
             time_unit=self.time_unit,
         )
+
+    def velocity(self) -> Floats:
+        """Return the flow in units of length a unit of time.
+
+        Returns
+        -------
+        float32 array, shape (frames - 1, len(space), *space)
+            The mean velocity, from frame ``t`` to the next, of what is at each pixel of frame
+            ``t``. Components are in array-axis order.
+        """
+        return kinematics.velocity(self.flow, self.grid)
+
+    def displacement(self, reference: int = 0) -> Floats:
+        """Return how far the material at each pixel of one frame has moved in every frame.
+
+        Parameters
+        ----------
+        reference : int
+            The frame whose pixels are followed, forwards and backwards in time.
+
+        Returns
+        -------
+        float32 array, shape (frames, len(space), *space)
+            In units of length, and 0 in the reference frame. Material that leaves the image goes
+            on with the flow at the border, and has a `confidence` of 0.
+        """
+        return kinematics.displacement(self.flow, self.grid, reference=reference)
+
+    def strain(
+        self, reference: int = 0, *, kind: Kind = "green-lagrange", smoothing: float = 0.0
+    ) -> Strain:
+        """Return the strain of the material at each pixel of one frame, in every frame.
+
+        Parameters
+        ----------
+        reference : int
+            The frame that counts as unstrained.
+        kind : {"green-lagrange", "small"}
+            The small strain is the linear one, which mistakes a large rotation for compression.
+        smoothing : float
+            The standard deviation, in pixels, of a Gaussian gauge over which it is averaged.
+
+        Returns
+        -------
+        Strain
+            Its `tensor`, of shape (frames, len(space), len(space), *space), and its `volumetric`
+            and `shear` parts, of shape (frames, *space).
+        """
+        moved = self.displacement(reference)
+        return strain(moved, self.grid.spacing, kind=kind, smoothing=smoothing)
+
+    def tracks(self, points: ArrayLike, reference: int = 0) -> Doubles:
+        """Return where some material points of one frame are in every frame.
+
+        Parameters
+        ----------
+        points : array, shape (n, len(space))
+            Positions in units of length and array-axis order, from the centre of the first pixel:
+            an array index times the pixel size.
+        reference : int
+            The frame in which they are given.
+
+        Returns
+        -------
+        float64 array, shape (frames, n, len(space))
+            Positions like `points`; NaN once a point has left the image.
+        """
+        return kinematics.tracks(self.flow, self.grid, points, reference=reference)
+
+    def confidence(self, reference: int | None = None, *, window: float = WINDOW) -> Floats:
+        """Return how far the motion can be believed at each pixel, from 0 to 1.
+
+        It is low in air, in featureless regions, along straight edges and where the contrast
+        changes. Above 0.5, the images around a pixel fix its motion.
+
+        Parameters
+        ----------
+        reference : int, optional
+            Give it for the confidence in `displacement` and `strain` from that frame.
+        window : float
+            The standard deviation, in pixels, of the neighbourhood that is judged. Widen it if the
+            object's features are much coarser than ten pixels.
+
+        Returns
+        -------
+        float32 array
+            Of shape (frames - 1, *space), for the flow and the velocity; with a `reference`, of
+            shape (frames, *space), for the pixels of that frame.
+        """
+        scores = flow_confidence(self.images, self.flow, window=window)
+        if reference is None:
+            return scores
+        return path_confidence(scores, self.flow, reference=reference)

@@ -1,0 +1,132 @@
+"""Velocity, displacement and tracks: the flow in physical units, and added up along its paths."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cil_mmgksof.checks import as_floats, check_count
+from cil_mmgksof.krylov.linear import Doubles, Floats
+
+from .grid import Grid
+from .sampling import is_inside, pixel_centres, sample, whole
+
+# In pixels: how near a step back is solved, and the miss at which there is no such step.
+_TOLERANCE, _NO_ORIGIN = 1e-5, 0.1
+_MOST_CORRECTIONS = 60
+
+
+class Stage(NamedTuple):
+    """Some material points in one frame.
+
+    Attributes
+    ----------
+    frame : int
+    points : float64 array, shape (len(space), ...)
+        Where they are, in pixels.
+    lost : Boolean array
+        Which have left the image on the way, or were traced back to where nothing came from.
+    """
+
+    frame: int
+    points: Doubles
+    lost: np.ndarray
+
+
+def velocity(flow: Floats, grid: Grid) -> Floats:
+    """Return a flow, (frames - 1, len(space), *space), in lengths over times."""
+    factors = np.outer(1 / np.diff(grid.times), grid.spacing).astype(np.float32)
+    return flow * factors.reshape(*factors.shape, *[1] * len(grid.spacing))
+
+
+def in_lengths(vectors: np.ndarray, grid: Grid) -> np.ndarray:
+    """Return `vectors`, (len(space), ...) in pixels, in the unit of length."""
+    return vectors * np.reshape(grid.spacing, (-1, *[1] * (vectors.ndim - 1)))
+
+
+def displacement(flow: Floats, grid: Grid, *, reference: int) -> Floats:
+    """Return how far each pixel of frame `reference` has moved, (frames, len(space), *space)."""
+    start = pixel_centres(whole(flow.shape[2:]))
+    moved = np.empty((len(flow) + 1, *start.shape), np.float32)
+    for stage in follow(flow, start, reference):
+        moved[stage.frame] = in_lengths(stage.points - start, grid)
+    return moved
+
+
+def tracks(flow: Any, grid: Grid, points: ArrayLike, *, reference: int) -> Doubles:
+    """Return where `points`, (n, len(space)) in lengths, are: (frames, n, len(space)), or NaN."""
+    start = checked_points(points, grid, flow.shape[2:])
+    places = np.empty((len(flow) + 1, *start.T.shape))
+    for stage in follow(flow, start, reference):
+        places[stage.frame] = np.where(stage.lost, np.nan, in_lengths(stage.points, grid)).T
+    return places
+
+
+def checked_points(points: ArrayLike, grid: Grid, space: tuple[int, ...]) -> Doubles:
+    """Return `points`, (n, len(space)) in lengths, as (len(space), n) in pixels."""
+    shape = as_floats("points", points).shape
+    if len(shape) != 2 or shape[1] != len(space) or not shape[0]:
+        raise ValueError(f"points must have shape (n, {len(space)}), not {shape}")
+    given = np.asarray(points, float)
+    pixels = (given / grid.spacing).T
+    if len(outside := np.flatnonzero(~is_inside(pixels, space))):
+        ends = ", ".join(f"{end:g}" for end in in_lengths(np.subtract(space, 1), grid))
+        raise ValueError(
+            f"the point {tuple(given[outside[0]].tolist())} is outside the image, whose pixels lie "
+            f"from 0 to ({ends}) in the unit of length ({grid.length_unit})"
+        )
+    return pixels
+
+
+def checked_frame(name: str, frame: int, frames: int) -> int:
+    """Return the number of a frame, which counts from the end if it is negative."""
+    check_count(name, frame, at_least=-frames)
+    if frame >= frames:
+        raise ValueError(f"{name} must be a frame from 0 to {frames - 1}, not {frame}")
+    return int(frame) % frames
+
+
+def follow(flow: Any, points: Doubles, reference: int) -> Iterator[Stage]:
+    """Carry `points` of one frame, (len(space), ...) in pixels, to every frame.
+
+    The reference comes first, then the later frames in order, then the earlier ones in reverse.
+    """
+    reference = checked_frame("reference", reference, len(flow) + 1)
+    start = Stage(reference, points, np.zeros(points.shape[1:], bool))
+    yield start
+    space, (_, here, lost) = flow.shape[2:], start
+    for step in range(reference, len(flow)):
+        here = here + _flow_at(flow, step, here)
+        lost = lost | ~is_inside(here, space)
+        yield Stage(step + 1, here, lost)
+    _, here, lost = start
+    for step in reversed(range(reference)):
+        here, unsolved = _step_back(flow, step, here)
+        lost = lost | unsolved | ~is_inside(here, space)
+        yield Stage(step, here, lost)
+
+
+def _flow_at(flow: Any, step: int, points: Doubles) -> Doubles:
+    vectors = np.array([sample(flow, (step, axis), points) for axis in range(len(points))])
+    if not np.isfinite(vectors).all():
+        raise ValueError(f"the flow from frame {step} has NaN or infinite values")
+    return vectors
+
+
+def _step_back(flow: Any, step: int, targets: Doubles) -> tuple[Doubles, np.ndarray]:
+    """Solve ``x + flow(x) = target``, and say for which targets that failed."""
+    wanted = targets.reshape(len(targets), -1)
+    found, misses = wanted.copy(), np.full(wanted.shape[1], np.inf)
+    rates, active = np.ones_like(misses), np.arange(len(misses))
+    for _ in range(_MOST_CORRECTIONS):
+        miss = found[:, active] + _flow_at(flow, step, found[:, active]) - wanted[:, active]
+        size = np.linalg.norm(miss, axis=0)
+        # Where the flow stretches steeply a full correction overshoots.
+        rates[active] *= np.where(size > 0.9 * misses[active], 0.7, 1)
+        misses[active] = size
+        found[:, active] -= rates[active] * miss
+        active = active[size > _TOLERANCE]
+        if not len(active):
+            break
+    return found.reshape(targets.shape), (misses > _NO_ORIGIN).reshape(targets.shape[1:])

@@ -1,0 +1,106 @@
+"""Strain from displacement."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from cil_mmgksof.checks import check_choice, check_number
+from cil_mmgksof.krylov.linear import Floats
+
+from .sampling import slope, smooth
+
+Kind = Literal["green-lagrange", "small"]
+KINDS = ("green-lagrange", "small")
+
+
+class Strain(NamedTuple):
+    """The strain of each pixel of the reference frame, in each frame. It has no unit.
+
+    With G the displacement's gradient, the small strain is ``(G + Gᵀ) / 2``, and the
+    Green-Lagrange strain ``(G + Gᵀ + GᵀG) / 2``.
+
+    Attributes
+    ----------
+    tensor : float32 array, shape (frames, len(space), len(space), *space)
+        Components in array-axis order; negative on the diagonal under compression.
+    volumetric : float32 array, shape (frames, *space)
+        The relative change of volume, or of area in 2D: the trace of the small strain, and the
+        exact ``det(I + G) − 1`` with the Green-Lagrange strain.
+    shear : float32 array, shape (frames, *space)
+        ``√(D:D / 2)``, where D is the tensor less its mean normal strain. In 2D it is the greatest
+        shear strain, half the difference of the principal strains. A small simple shear γ has γ/2.
+    """
+
+    tensor: Floats
+    volumetric: Floats
+    shear: Floats
+
+
+def strain(
+    displacement: np.ndarray, spacing: tuple[float, ...], *, kind: Kind, smoothing: float
+) -> Strain:
+    """Return the strain of a displacement, (frames, len(space), *space) in the unit of `spacing`.
+
+    The gradient is first averaged under a Gaussian, whose deviation is `smoothing` pixels.
+    """
+    check_gauge(kind, smoothing)
+    frames, count, *space = displacement.shape
+    found = Strain(
+        np.empty((frames, count, count, *space), np.float32),
+        *np.empty((2, frames, *space), np.float32),
+    )
+    for frame, moved in enumerate(displacement):
+        parts = from_gradient(gradient_of(moved, spacing, smoothing), kind)
+        for array, part in zip(found, parts, strict=True):
+            array[frame] = part
+    return found
+
+
+def check_gauge(kind: Kind, smoothing: float) -> None:
+    """Require a known kind of strain, and a smoothing of 0 or more."""
+    check_choice("kind", kind, KINDS)
+    if smoothing != 0:
+        check_number("smoothing, unless it is 0,", smoothing, above=0)
+
+
+def gradient_of(moved: np.ndarray, spacing: tuple[float, ...], smoothing: float) -> Floats:
+    """Return G, (len(space), len(space), *space), of one frame's displacement."""
+    gradient = np.empty((len(moved), *moved.shape), np.float32)
+    for row, column in np.ndindex(gradient.shape[:2]):
+        gradient[row, column] = smooth(slope(moved[row], column) / spacing[column], smoothing)
+    return gradient
+
+
+def from_gradient(gradient: Floats, kind: Kind) -> Strain:
+    """Return the strain of one frame, without the axis of frames."""
+    count, identity = len(gradient), _identity(gradient)
+    tensor = (gradient + gradient.swapaxes(0, 1)) / 2
+    if kind == "small":
+        volumetric = np.trace(tensor)
+    else:
+        tensor += np.einsum("ki...,kj...->ij...", gradient, gradient) / 2
+        volumetric = determinant(identity + gradient) - 1
+    deviator = tensor - identity * (np.trace(tensor) / count)
+    return Strain(tensor, volumetric, np.sqrt((deviator**2).sum(axis=(0, 1)) / 2))
+
+
+def reversed_gradient(gradient: Floats) -> tuple[Floats, np.ndarray]:
+    """Return G of the opposite deformation, and where there is none because this one folds."""
+    identity = _identity(gradient)
+    folded = determinant(identity + gradient) < 1e-3
+    stretch = np.moveaxis(identity + np.where(folded, 0, gradient), (0, 1), (-2, -1))
+    return np.moveaxis(np.linalg.inv(stretch), (-2, -1), (0, 1)) - identity, folded
+
+
+def _identity(like: Floats) -> Floats:
+    return np.eye(len(like), dtype=np.float32).reshape(*like.shape[:2], *[1] * (like.ndim - 2))
+
+
+def determinant(matrices: np.ndarray) -> np.ndarray:
+    """Return the determinants of small matrices whose rows and columns are the first two axes."""
+    if not len(matrices):
+        return np.ones(matrices.shape[2:], matrices.dtype)
+    total = np.zeros(matrices.shape[2:], matrices.dtype)
+    for column, entry in enumerate(matrices[0]):
+        total += (-1) ** column * entry * determinant(np.delete(matrices[1:], column, axis=1))
+    return total
