@@ -1,10 +1,13 @@
 """The options that say how to read a scan and which of its views to use."""
 
 import argparse
+import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from .settings_options import make_settings
 
 if TYPE_CHECKING:
     from cil_mmgksof.scan.record import Scan
@@ -32,36 +35,67 @@ def _bins(text: str) -> list[int] | str:
         raise argparse.ArgumentTypeError(f"expected 3,17,... or nan, not {text!r}") from None
 
 
-# The keywords of `read`: how each is parsed, its placeholder and its help.
-_READING: dict[str, tuple[Any, Any, str]] = {
-    "angles": (Path, "FILE", "the angles, as text or .npy"),
-    "angle_unit": (str, "UNIT", "degree or radian"),
-    "axes": (lambda text: text.split(","), "A,B,C", "of a bare array: frames, slices, views, bins"),
-    "slices": (_slices, "N|START:STOP", "read one slice as a 2D scan, or part of a volume"),
-    "image_shape": (int, ("ROWS", "COLUMNS"), "default: the detector's field of view"),
-    "pixel_size": (float, "LENGTH", "default: a bin's width at the rotation axis"),
-    "detector_pitch": (float, "LENGTH", "a bin's width at the detector"),
-    "source_distance": (float, "LENGTH", "from the rotation axis, for a fan beam"),
-    "detector_distance": (float, "LENGTH", "from the rotation axis, for a fan beam"),
-    "axis_offset": (float, "LENGTH", "of the rotation axis from the central ray"),
-    "flat": (
-        _number_or_path,
-        "FILE|VALUE",
-        "the open beam, if the data is counts; 1: transmission",
-    ),
-    "dark": (_number_or_path, "FILE|VALUE", "the detector's reading with no beam"),
-    "dead_pixels": (_bins, "N,N|nan", "bins to ignore, or every value that is not finite"),
+def _angles(text: str) -> str | Path:
+    return Path(text) if Path(text).exists() else text
+
+
+def _flat(text: str) -> float | str | Path:
+    return text if text == "air" else _number_or_path(text)
+
+
+# The keywords of `read`, by group: how each is parsed, its placeholder and its help.
+_GROUPS: dict[str, dict[str, tuple[Any, Any, str]]] = {
+    "reading": {
+        "angles": (_angles, "FILE|A:B|A..B", "text or .npy; 0:180 leaves out 180, 0..180 has it"),
+        "angle_unit": (str, "UNIT", "degree or radian"),
+        "angle_column": (str, "NAME|N", "of a table: a heading, or a number from 1"),
+        "times": (Path, "FILE", "when each view or frame was taken, as text or .npy"),
+        "time_unit": (str, "UNIT", "such as s or min"),
+        "time_column": (str, "NAME|N", "of a table: a heading, or a number from 1"),
+        "axes": (lambda text: text.split(","), "A,B,C", "out of frames, slices, views, bins"),
+        "projections": (str, "PATTERN", "which files of a folder, such as 'scan_*'"),
+        "entry": (str, "NAME", "which scan of an NXtomo file"),
+        "slices": (_slices, "N|START:STOP", "read one slice as a 2D scan, or part of a volume"),
+        "binning": (int, "N", "average N x N detector pixels; --slices counts the binned rows"),
+        "flat": (_flat, "FILE|VALUE|air", "the open beam, for counts; 1: transmission"),
+        "dark": (_number_or_path, "FILE|VALUE", "the detector's reading with no beam"),
+        "dead_pixels": (_bins, "N,N|nan", "bins to ignore, or every value that is not finite"),
+    },
+    "geometry": {
+        "image_shape": (int, ("ROWS", "COLUMNS"), "default: the detector's field of view"),
+        "pixel_size": (float, "LENGTH", "default: a bin's width at the rotation axis"),
+        "detector_pitch": (float, "LENGTH", "a bin's width at the detector"),
+        "source_distance": (float, "LENGTH", "from the rotation axis, for a fan or cone beam"),
+        "detector_distance": (float, "LENGTH", "from the rotation axis, for a fan or cone beam"),
+        "axis_offset": (float, "LENGTH", "of the rotation axis from the central ray"),
+        "row_pitch": (float, "LENGTH", "a detector row's height; default: as a bin's width"),
+        "detector_height": (float, "LENGTH", "of its centre above the source, in a cone beam"),
+        "volume_height": (float, "LENGTH", "of its centre above the source, in a cone beam"),
+        "length_unit": (str, "UNIT", "such as mm or um"),
+    },
 }
 
 
 def add_scan_options(parser: argparse.ArgumentParser) -> None:
     """Add the input and the options that `load_scan` uses."""
-    parser.add_argument("input", type=Path, help=".npz, HDF5, NeXus, MAT, .npy, TIFF or a folder")
-    group = parser.add_argument_group("reading", "These replace what the file says.")
-    for name, (kind, metavar, meaning) in _READING.items():
-        count = len(metavar) if isinstance(metavar, tuple) else None
-        flag = "--" + name.replace("_", "-")
-        group.add_argument(flag, type=kind, metavar=metavar, nargs=count, help=meaning)  # type: ignore[arg-type]
+    parser.add_argument("input", type=Path, help="a scan's file, or a folder of TIFFs")
+    # Otherwise argparse takes "-90:90" and "-1e-3" for options. None of ours begins with a digit.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+    groups = {}
+    for title, options in _GROUPS.items():
+        group = groups[title] = parser.add_argument_group(
+            title, "These replace what the file says."
+        )
+        for name, (kind, metavar, meaning) in options.items():
+            count = len(metavar) if isinstance(metavar, tuple) else None
+            flag = "--" + name.replace("_", "-")
+            group.add_argument(flag, type=kind, metavar=metavar, nargs=count, help=meaning)  # type: ignore[arg-type]
+    groups["reading"].add_argument(
+        "--count-weights", action="store_true", help="weight each measurement by its count"
+    )
+    groups["geometry"].add_argument(
+        "--image-slices", type=int, metavar="N", help="in a cone beam, with --image-shape"
+    )
     add = parser.add_argument_group("views").add_argument
     add("--views-per-frame", type=int, metavar="N", help="cut a continuous scan into frames")
     add("--overlap", type=int, default=0, metavar="N", help="views shared with the next frame")
@@ -70,13 +104,21 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
 
 def input_paths(options: argparse.Namespace) -> list[Path]:
     """Return every file that `load_scan` reads."""
-    sources = options.input, options.angles, options.flat, options.dark
-    return [source for source in sources if isinstance(source, Path)]
+    from cil_mmgksof.io.extent import anchored
+
+    return anchored(options.input, reading_options(options))[2]
 
 
 def reading_options(options: argparse.Namespace) -> dict[str, Any]:
     """Return the keywords for `read`."""
-    return {name: getattr(options, name) for name in _READING}
+    reading = {name: getattr(options, name) for group in _GROUPS.values() for name in group}
+    if options.image_slices is not None:
+        if options.image_shape is None:
+            raise ValueError("--image-slices needs --image-shape")
+        reading["image_shape"] = (options.image_slices, *options.image_shape)
+    # A command that only describes the scan has no settings.
+    screen = "paper" not in options or "flats" in make_settings(options).repairs
+    return reading | {"screen_flats": screen, "count_weights": options.count_weights}
 
 
 def framing(options: argparse.Namespace) -> "Callable[[Scan], Scan] | None":

@@ -1,36 +1,93 @@
-"""How many slices a scan has, found without reading its measurements."""
+"""How large a scan is and which files make it up, found without reading its measurements."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
+from .atomic import PathLike
+from .flats import is_air
+from .grid import is_cone, is_plane
+from .loading import Fields, blaming, container
+from .opening import open_scan
+from .readers import folder
+from .readers.angles import parse_range
+from .reading import given_options
+from .settling import settle
 
-from .loading import blaming, container
-from .readers import exchange, nexus, stack
-from .reading import guess_axes
+# The kinds of file from which some rows can be read without the others.
+_IN_PARTS = ("hdf5", "npy", "tiff", "folder", "nikon")
+_NOT_GEOMETRY = ("sinogram", "weights", "flat", "dark", "is_volume", "states_cone", "lacks_flat")
 
 
-def count_slices(path: Path, *, angles: Any = None, axes: Sequence[str] | None = None) -> int:
-    """Return the number of slices in a file that can be read in parts; the options are `read`'s."""
+@dataclass(frozen=True)
+class Extent:
+    """The sizes of a whole scan, after binning.
+
+    Attributes
+    ----------
+    frames, rows, views, bins : int
+        The shape of its sinogram; `rows` are the detector's.
+    image_shape : tuple of int
+        The shape of one frame.
+    is_cone : bool
+        Whether it is a volume in a cone beam.
+    in_parts : bool
+        Whether some rows can be read without the others.
+    geometry : dict
+        The fields of its `Scan`, but for the sinogram and the weights.
+    """
+
+    frames: int
+    rows: int
+    views: int
+    bins: int
+    image_shape: tuple[int, ...]
+    is_cone: bool
+    in_parts: bool
+    geometry: Fields
+
+
+def read_extent(path: PathLike, **reading: Any) -> Extent:
+    """Return the sizes of the whole scan. The options are `read`'s, and `slices` is ignored."""
+    path, options = Path(path), given_options(reading | {"slices": None})
+    with blaming(path), open_scan(path, options) as fields:
+        settle(fields, options)
+        frames, rows, views, bins = fields["sinogram"].binned_shape(options.get("binning", 1))
+        plane = is_plane(fields, options)
+        cone = is_cone(fields) and not plane
+    shape = tuple(int(size) for size in fields["image_shape"][-2 if plane else 0 :])
+    geometry = {name: value for name, value in fields.items() if name not in _NOT_GEOMETRY}
+    geometry["image_shape"] = shape
+    return Extent(frames, rows, views, bins, shape, cone, container(path) in _IN_PARTS, geometry)
+
+
+def count_slices(path: Path, **reading: Any) -> int:
+    """Return the number of detector rows in a file that can be read in parts, after binning."""
+    options = given_options(reading)
     with blaming(path):
-        kind = container(path)
-        if kind == "npy":
-            shape = stack.load_stack(path).shape
-            axes = axes or guess_axes(shape, angles)
-        elif kind == "hdf5":
-            with h5py.File(path) as file:
-                shape, axes = _measurements(file)
+        if container(path) not in _IN_PARTS:
+            raise ValueError(
+                "besides TIFF and Nikon scans, only HDF5, NeXus and .npy files can be read in "
+                "parts; convert it"
+            )
+        with open_scan(path, options) as fields:
+            return fields["sinogram"].binned_shape(options.get("binning", 1))[1]
+
+
+def anchored(path: PathLike, reading: Mapping[str, Any]) -> tuple[Path, dict[str, Any], list[Path]]:
+    """Return a path and options of `read` that hold in any working directory, and their files."""
+    path, options = Path(path).absolute(), dict(reading)
+    files = [path]
+    for name in ("angles", "times", "flat", "dark"):
+        source = reading.get(name)
+        if not isinstance(source, str | os.PathLike) or is_air(source) or parse_range(source):
+            continue
+        if name in ("flat", "dark"):
+            options[name] = folder.locate(source, path).absolute()
+            files += folder.matches(options[name])
         else:
-            raise ValueError("only HDF5, NeXus and .npy files can be read in parts; convert it")
-    return dict(zip(axes, shape, strict=False)).get("slices", 1)
-
-
-def _measurements(file: h5py.File) -> tuple[tuple[int, ...], Sequence[str]]:
-    for module in (nexus, exchange):
-        if module.DATA in file:
-            return file[module.DATA].shape, module.axes_of(file[module.DATA])
-    if "sinogram" not in file:
-        raise ValueError(f"it has no 'sinogram'; its keys are {', '.join(file) or 'none'}")
-    shape = file["sinogram"].shape
-    return shape, ("frames", "slices", "views", "bins") if len(shape) == 4 else ()
+            options[name] = Path(source).absolute()
+        files.append(options[name])
+    return path, options, files

@@ -16,12 +16,23 @@ from typing import Any
 import h5py
 import numpy as np
 from scipy.io.matlab import MatReadError
+from tifffile import TiffFileError
 
+from cil_mmgksof.errors import NoMeasurementsError
 from cil_mmgksof.memory import require_memory
 from cil_mmgksof.version import __version__
 
-# What a reader finds: some fields of a Scan, and perhaps "angle_unit", "flat", "dark" and
-# "rows", the range of the detector's rows in the order of the slices.
+from .hdf5 import check_readable
+from .units import metres
+
+# What a reader finds: some fields of a Scan, with "sinogram" and "weights" as unread `Exposures`.
+# It may add "flat" and "dark", "angle_unit", and these hints:
+#   "angle_convention"  the sign and the start, in degrees, that turn its angles into ours
+#   "names"             the file of each view
+#   "is_volume"         it has a slice axis, even if that is one long
+#   "states_cone"       it is surely a cone beam, and no stack of fan-beam scans
+#   "lacks_flat"        its format holds counts, but this file has no flat field
+#   "spare_pitch"       a bin's width in metres, to be used if a unit of length is asked for
 Fields = dict[str, Any]
 Slices = int | range | None
 
@@ -37,6 +48,8 @@ _SIGNATURES = {
     b"MM\0+": "tiff",
     b"MATLAB 7.3": "mat7.3",
     b"MATLAB 5.0": "mat5",
+    b"[XTekCT]": "nikon",
+    b"\xef\xbb\xbf[XTekCT]": "nikon",
 }
 # What the libraries raise, besides ValueError, on a file that is cut short or scrambled.
 _DAMAGE = (
@@ -49,6 +62,7 @@ _DAMAGE = (
     OSError,
     RuntimeError,
     SyntaxError,
+    TiffFileError,  # No ValueError before tifffile 2025.9.20.
     TypeError,
     struct.error,
     tokenize.TokenError,
@@ -66,6 +80,9 @@ def container(path: Path) -> str | None:
     for signature, kind in _SIGNATURES.items():
         if start.startswith(signature):
             return kind
+    # Zeiss shares its container with old spreadsheets and much else.
+    if start.startswith(b"\xd0\xcf\x11\xe0") and path.suffix.lower() in (".txrm", ".txm"):
+        return "zeiss"
     return "hdf5" if h5py.is_hdf5(path) else None
 
 
@@ -80,6 +97,8 @@ def blaming(path: Path) -> Iterator[None]:
         raise
     except BlockingIOError as error:
         raise OSError(f"{path} is locked: another process is using it") from error
+    except NoMeasurementsError as error:
+        raise NoMeasurementsError(f"{path}: {error}") from error
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
     except MemoryError as error:
@@ -102,42 +121,9 @@ def load(array: Any, index: Any = ()) -> np.ndarray:
     if not hasattr(array, "shape"):
         raise ValueError(f"{array.name} should be an array, but is a group")
     require_room(np.broadcast_to(0, array.shape)[index].shape, array.dtype)
-    stored_here = isinstance(array, h5py.Dataset) and array.size and not array.is_virtual
-    if stored_here and not array.id.get_storage_size():
-        raise ValueError(f"{array.name} claims shape {array.shape}, but was never written")
+    if isinstance(array, h5py.Dataset):
+        check_readable(array)
     return np.asarray(array[index])
-
-
-def load_views(
-    array: Any, axes: Sequence[str], slices: Slices, *, top_first: bool = False
-) -> np.ndarray:
-    """Return measurements as (frames, slices, views, bins), or without slices for a 2D scan.
-
-    `axes` names the axes of `array`. A scan is 2D if `slices` is an index, or if it has one slice.
-    `top_first` says that the file's slices are in reverse order.
-    """
-    order = ("frames", "slices", "views", "bins")
-    if len(axes) != array.ndim or len(set(axes) & set(order)) != len(axes):
-        raise ValueError(
-            f"data of shape {array.shape} needs {array.ndim} different axes out of "
-            f"{', '.join(order)}; got {', '.join(axes)}"
-        )
-    count = count_rows(array, axes)
-    part = slice_range(slices, count)
-    if top_first:
-        part = slice(count - part.stop, count - part.start)
-    values = load(array, tuple(part if axis == "slices" else slice(None) for axis in axes))
-    missing = [axis for axis in order if axis not in axes]
-    values = values.reshape(*values.shape, *[1] * len(missing))
-    values = values.transpose([[*axes, *missing].index(axis) for axis in order])
-    if values.shape[1] == 1 and not isinstance(slices, range):
-        return values[:, 0]
-    return values[:, ::-1] if top_first else values
-
-
-def count_rows(array: Any, axes: Sequence[str]) -> int:
-    """Return the number of detector rows in an array whose axes have these names."""
-    return array.shape[axes.index("slices")] if "slices" in axes else 1
 
 
 def slice_range(slices: Slices, count: int) -> slice:
@@ -154,6 +140,15 @@ def text(value: Any) -> str:
     """Return a string, however NumPy or HDF5 stored it."""
     item = np.asarray(value).item()
     return item.decode(errors="replace") if isinstance(item, bytes) else str(item)
+
+
+def stated_length(dataset: Any) -> float | None:
+    """Return a positive length in metres, if an HDF5 dataset gives one and names its unit."""
+    if not isinstance(dataset, h5py.Dataset) or dataset.dtype.kind not in "iuf":
+        return None
+    size = metres(text(dataset.attrs.get("units", dataset.attrs.get("unit", ""))))
+    value = float(np.ravel(dataset)[0]) if dataset.size else 0.0
+    return value * size if size and 0 < value < math.inf else None
 
 
 def load_npz(path: Path) -> dict[str, np.ndarray]:

@@ -33,6 +33,16 @@ def check_angle_unit(angles: np.ndarray, unit: str) -> None:
         )
 
 
+def check_turning(angles: np.ndarray, *, stated: bool) -> None:
+    """Object to (frames, views) angles that never change, as when nobody filled them in."""
+    if angles.size < 2 or not np.ptp(angles) < 1e-3:
+        return
+    message = f"every angle is {angles.flat[0]:g}, and one direction gives no image"
+    if angles.shape[1] > 1 and not stated:
+        raise ValueError(f"{message}; give an angle file, or a range such as 0:180")
+    _warn(message)
+
+
 def check_values(scan: Scan) -> None:
     """Warn if the sinogram looks like transmission, or shows an object larger than the image."""
     axes = tuple(range(scan.sinogram.ndim - 1))

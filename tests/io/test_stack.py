@@ -22,9 +22,6 @@ def test_tiff_projections_in_one_file_or_many(tmp_path):
         tifffile.imwrite(tmp_path / "appended.tif", image, append=True)
     for name in ("stack.tif", "views", "appended.tif"):
         np.testing.assert_array_equal(read(tmp_path / name, angles=ANGLES).sinogram, VOLUME)
-    tifffile.imwrite(tmp_path / "views" / "flat_0.tif", VALUES[0])
-    with pytest.raises(ValueError, match="not one numbered series"):
-        read(tmp_path / "views", angles=ANGLES)
 
 
 @pytest.mark.parametrize(

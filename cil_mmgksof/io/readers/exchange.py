@@ -5,42 +5,84 @@ import warnings
 import h5py
 import numpy as np
 
-from cil_mmgksof.io.loading import Fields, Slices, count_rows, load, load_views, log, text
+from cil_mmgksof.io.exposures import Exposures
+from cil_mmgksof.io.hdf5 import check_link, follow, is_written
+from cil_mmgksof.io.loading import Fields, load, log, stated_length, text
+
+from .times import time_stamps
 
 DATA = "exchange/data"
 
+# Where a pixel's width at the sample is kept.
+_PITCHES = (
+    "measurement/instrument/detection_system/objective/resolution",
+    "measurement/instrument/detector/actual_pixel_size_x",
+)
+# Where time stamps are kept, and the seconds that their unit lasts.
+_STAMPS = {
+    "process/acquisition/time_stamp": 1e-7,
+    "process/acquisition/image_date": 1.0,
+    "exchange/time_stamp": 1.0,
+}
 
-def read_exchange(file: h5py.File, slices: Slices) -> Fields:
+
+def read_exchange(file: h5py.File) -> Fields:
     """Return the fields of a scan of one frame, with lengths in detector pixels."""
     log.info("format: Data Exchange")
     group = file["exchange"]
-    data, axes = group["data"], axes_of(group["data"])
-    rows = count_rows(data, axes)
-    fields: Fields = {"sinogram": load_views(data, axes, slices), "rows": range(rows)}
+    for key in ("data", "data_white", "data_dark"):
+        check_link(group, key)
+    data = Exposures(group["data"], _axes(group["data"], lone="slices"))
+    fields: Fields = {"sinogram": data} | _times(file, data.shape[2])
     for name, key in (("flat", "data_white"), ("dark", "data_dark")):
-        if key in group and group[key].size:
+        if key in group and _is_placeholder(group[key]):
+            log.info("%s field: none, as %s is only a placeholder", name, key)
+            fields["lacks_flat"] = fields.get("lacks_flat") or name == "flat"
+        elif key in group:
             # Beside a lone sinogram, the rows of a 2D field are its exposures.
-            lone = rows == 1 and group[key].ndim == 2 and "axes" not in group[key].attrs
-            field_axes = ["views", "bins"] if lone else axes_of(group[key])
-            images = load_views(group[key], field_axes, slices)
-            sizes = count_rows(group[key], field_axes), images.shape[-1]
-            if sizes != (rows, fields["sinogram"].shape[-1]):
-                raise ValueError(f"{key} has shape {group[key].shape}, but data {data.shape}")
-            fields[name] = images.mean(-2, np.float32, keepdims=True)
-    if "theta" in group:
-        unit = text(group["theta"].attrs.get("units", "degree")).lower()
-        fields["angles"] = load(group["theta"])
+            lone = data.shape[1] == 1 and "axes" not in group[key].attrs
+            fields[name] = Exposures(group[key], _axes(group[key], "slices" if lone else "views"))
+            if fields[name].shape[1::2] != data.shape[1::2]:
+                raise ValueError(f"{key} has shape {group[key].shape}, but data {data.array.shape}")
+    if (theta := follow(group, "theta")) is not None and is_written(theta):
+        unit = text(theta.attrs.get("units", "degree")).lower()
+        fields["angles"] = load(theta)
         fields["angle_unit"] = "radian" if unit.startswith("rad") else "degree"
-    if any(key in group and load(group[key]).any() for key in ("data_shift_x", "data_shift_y")):
-        warnings.warn("the file's data_shift_x and data_shift_y are not applied", stacklevel=4)
+    if pitch := next(filter(None, (stated_length(follow(file, key)) for key in _PITCHES)), None):
+        log.info("lengths: in pixels, each %g um wide; a length unit converts them", pitch * 1e6)
+        fields["spare_pitch"] = pitch
+    shifts = (follow(group, key) for key in ("data_shift_x", "data_shift_y"))
+    if any(shift is not None and not _is_placeholder(shift) for shift in shifts):
+        warnings.warn("the file's data_shift_x and data_shift_y are not applied", stacklevel=6)
     return fields
 
 
-def axes_of(dataset: h5py.Dataset) -> list[str]:
-    """Return the names of a dataset's axes, as `load_views` knows them."""
-    names = text(dataset.attrs.get("axes", "theta:y:x")).split(":")
+def _axes(dataset: h5py.Dataset, lone: str) -> list[str]:
+    """Return the names of a dataset's axes; `lone` is the one that it lacks if it is 2D."""
+    names = text(dataset.attrs.get("axes", "")).split(":")
+    names = names if len(names) > 1 else ["theta", "y", "x"]  # Some name only the first axis.
     axes = [{"y": "slices", "x": "bins"}.get(name.strip(), "views") for name in names]
-    if dataset.ndim == 2 and len(axes) == 3:
-        # A lone flat or dark has no angle axis, and a lone sinogram no y.
-        axes.remove("slices" if dataset.name.endswith("/data") else "views")
+    if getattr(dataset, "ndim", 0) == 2 and len(axes) == 3 and lone in axes:
+        axes.remove(lone)
     return axes
+
+
+def _is_placeholder(dataset: h5py.Dataset) -> bool:
+    """Return whether a dataset is empty, unwritten or all zero."""
+    if not is_written(dataset):
+        return True
+    if dataset.ndim < 3:
+        return not load(dataset).any()
+    # One row settles it for a true image, so that little is read.
+    middle = load(dataset, np.s_[0, dataset.shape[1] // 2])
+    return not middle.any() and not any(load(dataset, n).any() for n in range(len(dataset)))
+
+
+def _times(file: h5py.File, views: int) -> Fields:
+    is_view = np.ones(views, bool)
+    # EPICS stamps every image, and notes the dataset into which it went.
+    if isinstance(places := follow(file, "defaults/HDF5FrameLocation"), h5py.Dataset):
+        went = np.array([text(place).strip("/") == DATA for place in load(places).ravel()], bool)
+        is_view = went if np.count_nonzero(went) == views else is_view
+    stamps = _STAMPS | {"defaults/NDArrayTimeStamp": 1.0}
+    return time_stamps(((follow(file, key), tick) for key, tick in stamps.items()), is_view)

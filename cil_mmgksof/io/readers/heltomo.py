@@ -1,10 +1,11 @@
-"""HelTomo structs, in which the University of Helsinki publishes fan-beam scans."""
+"""HelTomo structs, in which the University of Helsinki publishes fan- and cone-beam scans."""
 
 import warnings
 from typing import Any
 
 import numpy as np
 
+from cil_mmgksof.io.exposures import Exposures
 from cil_mmgksof.io.loading import Fields, log
 
 
@@ -25,24 +26,40 @@ def read_heltomo(name: str, variable: Any) -> Fields:
     if name.startswith("GelPhantom") and name != "GelPhantomData_b4":
         warnings.warn(
             "check the detector pitch: this data set's b4 file stores half the true one",
-            stacklevel=4,
+            stacklevel=7,
         )
-    # HelTomo's angles are ASTRA's, which turn the other way.
-    return geometry | {"sinogram": np.stack(sinograms), "angles": 0.0 - np.stack(angles)}
+    is_cone = sinograms[0].ndim == 3
+    axes = ("frames", "bins", "views", "slices") if is_cone else ("frames", "views", "bins")
+    stack = np.stack(sinograms) if len(sinograms) > 1 else sinograms[0][None]
+    return geometry | {
+        "sinogram": Exposures(stack, axes),
+        "states_cone": is_cone,
+        # HelTomo's angles are ASTRA's, which turn the other way.
+        "angles": 0.0 - np.stack(angles),
+        "angle_convention": (-1, 0.0),
+    }
 
 
 def _measurements(struct: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
     sinogram, parameters = np.atleast_2d(struct["sinogram"]), struct["parameters"]
-    if sinogram.ndim > 2:
-        raise ValueError("it is a cone-beam volume; use the data set's 2D file, or MMGKSOF in CIL")
     angles = np.ravel(_parameter(parameters, "angles")).astype(float)
-    shape = len(angles), int(_parameter(parameters, "numDetectorsPost", "numDetectors"))
-    if sinogram.shape != shape:
+    if sinogram.ndim == 2 and _text(struct.get("type", "2D")).upper() != "3D":
+        shape = [len(angles), int(_parameter(parameters, "numDetectorsPost", "numDetectors"))]
+        detector = f"{shape[1]} detectors"
+    else:
+        columns = int(parameters.get("projectionCols", sinogram.shape[0]))
+        rows = int(parameters.get("projectionRows", sinogram.shape[-1]))
+        shape, detector = (
+            [columns, len(angles), rows],
+            f"a cone-beam detector of {rows} × {columns}",
+        )
+    # MATLAB's axes of length 1 are lost on loading.
+    if sinogram.squeeze().shape != tuple(size for size in shape if size != 1):
         raise ValueError(
-            f"its parameters give {shape[0]} angles and {shape[1]} detectors, "
+            f"its parameters give {len(angles)} angles and {detector}, "
             f"but its sinogram has shape {sinogram.shape}"
         )
-    return sinogram, angles
+    return sinogram.reshape(shape), angles
 
 
 def _geometry(name: str, parameters: dict[str, Any]) -> Fields:
@@ -54,7 +71,17 @@ def _geometry(name: str, parameters: dict[str, Any]) -> Fields:
     else:
         effective = _parameter(parameters, "effectivePixelSizePost", "effectivePixelSize")
         pitch = float(effective) * span / source
-    return {"source_distance": source, "detector_distance": span - source, "detector_pitch": pitch}
+    return {
+        "source_distance": source,
+        "detector_distance": span - source,
+        "detector_pitch": pitch,
+        "length_unit": _text(parameters.get("distanceUnit", "")) or "mm",
+    }
+
+
+def _text(value: Any) -> str:
+    """Return a MATLAB string, which version 7.3 stores as numbers."""
+    return value if isinstance(value, str) else "".join(chr(int(code)) for code in np.ravel(value))
 
 
 def _parameter(parameters: dict[str, Any], *names: str) -> Any:

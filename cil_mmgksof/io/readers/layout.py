@@ -9,17 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cil_mmgksof.io.loading import (
-    Fields,
-    Slices,
-    check_stamp,
-    load,
-    load_views,
-    log,
-    slice_range,
-    stamp,
-    text,
-)
+from cil_mmgksof.io.exposures import AXES, Exposures
+from cil_mmgksof.io.loading import Fields, check_stamp, load, log, stamp, text
 from cil_mmgksof.scan.findings import Finding
 from cil_mmgksof.scan.record import Scan, checked_csr
 
@@ -29,7 +20,7 @@ _FIELDS = [field.name for field in dataclasses.fields(Scan) if field.name != "ma
 _MATRIX = ["matrix_data", "matrix_indices", "matrix_indptr"]
 
 
-def read_layout(stored: Mapping[str, Any], slices: Slices) -> Fields:
+def read_layout(stored: Mapping[str, Any]) -> Fields:
     """Return the fields in a mapping of arrays or HDF5 datasets."""
     if "format" in stored:
         check_stamp(stored, "scan", _VERSION)
@@ -38,7 +29,7 @@ def read_layout(stored: Mapping[str, Any], slices: Slices) -> Fields:
     log.info("format: the scan layout")
     if unknown := set(stored) - {*_FIELDS, *_MATRIX, *stamp("scan", _VERSION)}:
         # A misspelt source_distance would otherwise make a parallel beam without a word.
-        warnings.warn(f"unknown keys are ignored: {', '.join(sorted(unknown))}", stacklevel=4)
+        warnings.warn(f"unknown keys are ignored: {', '.join(sorted(unknown))}", stacklevel=6)
 
     sinogram = stored["sinogram"]
     if getattr(sinogram, "ndim", 0) not in (2, 3, 4):
@@ -54,38 +45,30 @@ def read_layout(stored: Mapping[str, Any], slices: Slices) -> Fields:
     first_version = "format" in stored and load(stored["format_version"]) == 1
     if first_version and not np.any(fields.get("axis_offset")):
         fields.pop("axis_offset", None)
-    if sinogram.ndim == 4:
-        fields |= _read_volume(stored, slices) | {"rows": range(sinogram.shape[1])}
-    else:
-        axes = ("frames", "views", "bins")[-sinogram.ndim :]
-        fields["sinogram"] = load_views(sinogram, axes, slices)
-        if "weights" in stored:
-            fields["weights"] = load(stored["weights"])
-    if _MATRIX[0] in stored:
-        fields["matrices"] = _read_matrices(stored, len(fields["sinogram"]))
-    return fields
-
-
-def _read_volume(stored: Mapping[str, Any], slices: Slices) -> Fields:
-    """Return the chosen slices of the sinogram, the weights and the image shape."""
-    shape = stored["sinogram"].shape
-    part = slice_range(slices, shape[1])
-    fields: Fields = {"sinogram": load(stored["sinogram"], np.s_[:, part])}
+    axes = AXES if sinogram.ndim == 4 else ("frames", "views", "bins")
+    data = fields["sinogram"] = Exposures(sinogram, axes[-sinogram.ndim :])
+    fields["is_volume"] = sinogram.ndim == 4
     if "weights" in stored:
-        weights = stored["weights"]
-        sliced = weights.ndim >= 3 and weights.shape[-3] > 1
-        if sliced and weights.shape[-3] != shape[1]:
-            raise ValueError(f"weights of shape {weights.shape} do not suit a sinogram of {shape}")
-        values = load(weights, np.s_[..., part, :, :] if sliced else ())
-        fields["weights"] = values.reshape((1,) * (4 - values.ndim) + values.shape)
-    if isinstance(slices, int):
-        fields = {name: values[:, 0] for name, values in fields.items()}
-    if "image_shape" in stored:
-        image_shape = load(stored["image_shape"]).ravel()
-        if len(image_shape) != 3 or image_shape[0] != shape[1]:
-            raise ValueError(f"a sinogram of {shape[1]} slices has image_shape {image_shape}")
-        fields["image_shape"] = (*fields["sinogram"].shape[1:-2], *image_shape[1:])
+        fields["weights"] = _weights(stored["weights"], axes, data)
+    if "image_shape" in fields:
+        shape = fields["image_shape"] = tuple(fields["image_shape"].ravel().tolist())
+        slices = (data.shape[1],) * fields["is_volume"]
+        if "source_distance" in fields and len(shape) == 3 and slices:
+            fields["states_cone"] = "format" in stored  # Its slices are free of its rows.
+        elif shape[:-2] != slices:
+            raise ValueError(f"a sinogram of {data.shape[1]} slices has image_shape {shape}")
+    if _MATRIX[0] in stored:
+        fields["matrices"] = _read_matrices(stored, data.shape[0])
     return fields
+
+
+def _weights(array: Any, axes: tuple[str, ...], data: Exposures) -> Exposures:
+    weights = Exposures(array, axes[max(len(axes) - getattr(array, "ndim", 0), 0) :])
+    if any(size not in (1, whole) for size, whole in zip(weights.shape, data.shape, strict=True)):
+        raise ValueError(
+            f"weights of shape {array.shape} do not suit a sinogram of {data.array.shape}"
+        )
+    return weights
 
 
 def _read_matrices(stored: Mapping[str, Any], frames: int) -> list[sparse.csr_matrix]:

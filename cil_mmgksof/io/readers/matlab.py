@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.io import loadmat
 
+from cil_mmgksof.io.hdf5 import open_hdf5
 from cil_mmgksof.io.loading import container, load
 
 from .mat5 import check_structure
@@ -20,7 +21,7 @@ def load_variables(path: Path) -> dict[str, Any]:
         with path.open("rb") as stream:
             variables = loadmat(stream, simplify_cells=True)
         return {name: value for name, value in variables.items() if not name.startswith("__")}
-    with h5py.File(path) as file:
+    with open_hdf5(path) as file:
         return {name: _convert(file[name]) for name in file if not name.startswith("#")}
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from cil_mmgksof.io.exposures import Exposures
 from cil_mmgksof.io.loading import Fields, log
 
 SINOGRAM_NAMES = ("sinogram", "f", "m", "b")
@@ -50,7 +51,7 @@ def read_matrix(variables: dict[str, Any], image_shape: Sequence[int] | None) ->
 
     c_order = np.arange(width).reshape(columns, rows).T.ravel()
     return {
-        "sinogram": sinogram.T.reshape(frames, -1, bins),
+        "sinogram": Exposures(sinogram.T.reshape(frames, -1, bins), ("frames", "views", "bins")),
         "image_shape": (rows, columns),
         "matrices": [
             matrix[:, t * width + c_order][t * height : (t + 1) * height].astype(np.float32)

@@ -1,11 +1,14 @@
 """CIL's NeXus files of `AcquisitionData`."""
 
+from dataclasses import replace
 from typing import Any
 
 import h5py
 import numpy as np
 
-from cil_mmgksof.io.loading import Fields, Slices, count_rows, load, load_views, log, text
+from cil_mmgksof.io.exposures import Exposures
+from cil_mmgksof.io.loading import Fields, load, log, text
+from cil_mmgksof.io.units import metres
 from cil_mmgksof.scan.placement import geometry_fields
 
 DATA = "entry1/tomo_entry/data/data"
@@ -22,54 +25,65 @@ _VECTORS = {
 }
 
 
-def read_nexus(file: h5py.File, slices: Slices) -> Fields:
-    """Return the fields of a 2D or parallel-beam 3D `AcquisitionData`; channels are frames."""
+def read_nexus(file: h5py.File) -> Fields:
+    """Return the fields of an `AcquisitionData`; its channels are frames."""
     data, entry = file[DATA], file["entry1/tomo_entry"]
     attributes = data.attrs
-    labels = _labels(data)
+    if text(attributes["data_type"]) != "AcquisitionData":
+        raise ValueError("it holds images, not measurements")
+    labels = [text(attributes[f"dim{axis}"]) for axis in range(data.ndim)]
     log.info("format: CIL NeXus, with axes %s", ", ".join(labels))
+    origin = text(attributes.get("panel_origin", "bottom-left"))
+    sinogram = Exposures(data, [_AXES.get(label, label) for label in labels], "top" in origin)
+    if "scale" in attributes:
+        offset, scale = np.float32(attributes["offset"]), np.float32(attributes["scale"])
+        sinogram = replace(sinogram, decode=lambda values: (values - offset) / scale)
 
     if "config" in entry:
         angles, vectors = entry["config/angles"], _vectors(entry["config"])
-    else:
+    elif "data/rotation_angle" in entry:
         angles, vectors = entry["data/rotation_angle"], _early_vectors(attributes)
+    else:
+        return {"sinogram": sinogram}
     if "source_position" in vectors and "vertical" in labels:
         raise ValueError(
             "it is a cone-beam volume, which needs CIL's GPU projectors: use MMGKSOF, "
             "or save the central slice"
         )
-    origin = text(attributes.get("panel_origin", "bottom-left"))
-    axes, top_first = axes_of(data), "top" in origin
-    sinogram = load_views(data, axes, slices, top_first=top_first)
-    if "scale" in attributes:
-        sinogram = (sinogram - np.float32(attributes["offset"])) / np.float32(attributes["scale"])
+    start, unit = (
+        angles.attrs.get("initial_angle", 0),
+        text(angles.attrs.get("angle_unit", "degree")),
+    )
     geometry = geometry_fields(
-        angles=load(angles),
-        initial_angle=angles.attrs.get("initial_angle", 0),
-        panel_origin=origin,
-        **vectors,
+        angles=load(angles), initial_angle=start, panel_origin=origin, **vectors
     )
     if not geometry.get("axis_offset"):  # CIL's default, which says nothing of the instrument.
         geometry.pop("axis_offset", None)
-    return geometry | {
-        "sinogram": sinogram,
-        "rows": range(count_rows(data, axes))[:: -1 if top_first else 1],
-        "angle_unit": text(angles.attrs.get("angle_unit", "degree")),
-        "detector_pitch": attributes["pixel_size_h"],
-    }
+    pitch = attributes["pixel_size_h"]
+    if "vertical" in labels and attributes.get("pixel_size_v", pitch) != pitch:
+        geometry["row_pitch"] = attributes["pixel_size_v"]
+    return (
+        geometry
+        | _labels(entry, sinogram.shape[0])
+        | {
+            "sinogram": sinogram,
+            "angle_unit": unit,
+            "angle_convention": (1, np.rad2deg(float(start)) if unit == "radian" else float(start)),
+            "detector_pitch": pitch,
+        }
+    )
 
 
-def axes_of(data: h5py.Dataset) -> list[str]:
-    """Return the names of the measurements' axes, as `load_views` knows them."""
-    return [_AXES.get(label, label) for label in _labels(data)]
-
-
-def _labels(data: h5py.Dataset) -> list[str]:
-    if "data_type" not in data.attrs:
-        raise ValueError("it is NeXus, but not as CIL writes it; convert it with CIL")
-    if text(data.attrs["data_type"]) != "AcquisitionData":
-        raise ValueError("it holds images, not measurements")
-    return [text(data.attrs[f"dim{axis}"]) for axis in range(data.ndim)]
+def _labels(entry: h5py.Group, frames: int) -> Fields:
+    """Return the unit of length and the frames' times, which CIL's own writer leaves out."""
+    fields: Fields = {}
+    attributes = entry["data/data"].attrs
+    for place in ("config", "config/detector/position", "data/data"):
+        if place in entry and metres(unit := text(entry[place].attrs.get("units", ""))):
+            fields["length_unit"] = unit
+    if frames > 1 and (spacing := float(attributes.get("channel_spacing", 1))) != 1 and spacing > 0:
+        fields["times"] = spacing * np.arange(frames)
+    return fields
 
 
 def _vectors(config: h5py.Group) -> Fields:

@@ -1,0 +1,85 @@
+"""Telling a scan's format, and asking its reader what the file holds."""
+
+import importlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from .hdf5 import follow, open_hdf5
+from .loading import Fields, container, load_npz
+from .readers import bare, exchange, nexus, nxtomo
+from .readers.heltomo import is_heltomo, read_heltomo
+from .readers.layout import read_layout
+from .readers.matlab import load_variables
+from .readers.matrix import read_matrix
+
+# The options that mean something only to some formats.
+_ONLY_FOR = {
+    "axes": (("npy", "tiff", "folder"), "axes are for .npy and TIFF; this format fixes its own"),
+    "projections": (("folder",), "a pattern for the projections is for a folder of TIFFs"),
+    "entry": (("hdf5",), "an entry is for NXtomo files"),
+}
+
+
+@contextmanager
+def open_scan(path: Path, options: Mapping[str, Any]) -> Iterator[Fields]:
+    """Yield what a file says, with its measurements unread; `options` are those of `read`."""
+    kind = container(path)
+    for name, (kinds, refusal) in _ONLY_FOR.items():
+        if name in options and kind not in kinds:
+            raise ValueError(refusal)
+    if kind == "hdf5":
+        with open_hdf5(path) as file:
+            fields = read_hdf5(file, options.get("entry"))
+            if "sinogram" not in fields:
+                raise ValueError("its image_key marks no image as a projection")
+            yield fields
+    elif kind in ("npy", "tiff", "folder"):
+        yield bare.read_bare(path, options)
+    elif kind == "npz":
+        yield read_layout(load_npz(path))
+    elif kind in ("nikon", "zeiss"):
+        yield _read_through_cil(path, kind)
+    elif kind in ("mat5", "mat7.3"):
+        yield _read_matlab(path, options.get("image_shape"))
+    else:
+        raise ValueError(
+            "it is not in a known format: .npz, .npy, HDF5, NeXus, MAT, TIFF, Nikon or Zeiss"
+        )
+
+
+def read_hdf5(file: h5py.File, entry: str | None = None) -> Fields:
+    """Return what an HDF5 file says, which may be no more than its flat or dark field."""
+    if entry is None:
+        if "data_type" in getattr(follow(file, nexus.DATA), "attrs", ()):
+            return nexus.read_nexus(file)
+        if exchange.DATA in file:
+            return exchange.read_exchange(file)
+        if "sinogram" in file or "format" in file or not nxtomo.is_nexus(file):
+            return read_layout(file)
+    return nxtomo.read_nxtomo(file, entry)
+
+
+def _read_matlab(path: Path, image_shape: Any) -> Fields:
+    variables = load_variables(path)
+    structs = [name for name, variable in variables.items() if is_heltomo(variable)]
+    if len(structs) == 1:
+        return read_heltomo(structs[0], variables[structs[0]])
+    if "A" in variables:
+        return read_matrix(variables, image_shape)
+    raise ValueError(f"it needs a matrix A or one HelTomo struct, but has {', '.join(variables)}")
+
+
+def _read_through_cil(path: Path, vendor: str) -> Fields:
+    try:
+        vendors = importlib.import_module("cil_mmgksof.plugin.vendors")
+        return getattr(vendors, f"read_{vendor}")(path)
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"{path} is a {vendor.title()} file, which CIL's own reader opens, and that needs the "
+            f"package {error.name}: conda install -c conda-forge -c ccpi {error.name}",
+            name=error.name,
+        ) from error

@@ -1,0 +1,91 @@
+"""Bare arrays, whose angles and geometry come from elsewhere: .npy, TIFF, or a folder of TIFFs."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from cil_mmgksof.io.exposures import Exposures
+from cil_mmgksof.io.loading import Fields, container, log
+
+from .angles import load_angles, parse_range
+from .folder import sort_out
+from .numbering import Numbering
+from .stack import TiffSeries, load_stack
+
+
+def read_bare(path: Path, options: Mapping[str, Any]) -> Fields:
+    """Return an array as a sinogram, its axes given or told by the number of angles."""
+    if "angles" not in options and "axes" not in options:
+        raise ValueError("a bare array has no angles; give an angle file, or a range such as 0:180")
+    if not path.is_dir():
+        array = load_stack(path)
+        axes = _settle_axes(array.shape, options, pictures=container(path) == "tiff")
+        return {"sinogram": Exposures(array, axes)}
+
+    paths, fields = sort_out(path, options)
+    numbering = Numbering(paths)
+    series = TiffSeries(numbering.paths)
+    axes = _settle_axes(series.shape, options, pictures=True, names=_names(series))
+    if axes[0] == "views" and "frames" not in axes and "angles" in options:
+        listing = load_angles(
+            options["angles"],
+            frames=1,
+            views=len(paths),
+            column=options.get("angle_column"),
+            names=_names(series),
+        )
+        series.paths = numbering.paired(listing.values[0], listing.lines)
+        if parse_range(options["angles"]):
+            numbering.check_gaps()
+        fields["names"] = _names(series)
+    log.info("projections: %s to %s", series.paths[0].name, series.paths[-1].name)
+    return fields | {"sinogram": Exposures(series, axes)}
+
+
+def _names(series: TiffSeries) -> list[str]:
+    return [path.name for path in series.paths]
+
+
+def _settle_axes(
+    shape: tuple[int, ...], options: Mapping[str, Any], *, pictures: bool, names: Sequence[str] = ()
+) -> Sequence[str]:
+    """Return the axes that were given, or else the one usual meaning that suits the angles."""
+    fitting, faults = [], []
+    if "axes" in options:
+        fitting = [list(options["axes"])]
+    elif parse_range(options["angles"]):
+        # A range suits any number of views, but a sinogram and a pile of pictures have one habit.
+        usual = len(shape) == 2 or (pictures and len(shape) == 3)
+        fitting = _possible_axes(shape)[: 1 if usual else None]
+    else:
+        for candidate in _possible_axes(shape):
+            sizes = dict(zip(candidate, shape, strict=True))
+            try:
+                load_angles(
+                    options["angles"],
+                    frames=sizes.get("frames", 1),
+                    views=sizes["views"],
+                    column=options.get("angle_column"),
+                    names=names if candidate[0] == "views" else (),
+                )
+                fitting.append(candidate)
+            except ValueError as fault:
+                faults.append(fault)
+    if not fitting:
+        raise ValueError(f"{faults[0]} (the array has shape {shape})")
+    if len(fitting) > 1:
+        choices = " or ".join(",".join(candidate) for candidate in fitting)
+        raise ValueError(f"shape {shape} may be {choices}; state the axes")
+    log.info("format: a bare array, with axes %s", ", ".join(fitting[0]))
+    return fitting[0]
+
+
+def _possible_axes(shape: Sequence[int]) -> list[list[str]]:
+    """Return the usual meanings of an array's axes, the likeliest first."""
+    if len(shape) == 2:
+        return [["views", "bins"]] + [["bins", "views"]] * (shape[0] != shape[1])
+    if len(shape) == 3:
+        return [["views", "slices", "bins"]] + [["frames", "views", "bins"]] * (shape[1] > 1)
+    if len(shape) == 4:
+        return [["frames", "slices", "views", "bins"], ["frames", "views", "slices", "bins"]]
+    raise ValueError(f"measurements have 2 to 4 axes; got shape {tuple(shape)}")

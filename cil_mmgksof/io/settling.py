@@ -1,0 +1,148 @@
+"""What a file says and what the options say, settled into one account of the whole scan."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .grid import settle_grid
+from .loading import Fields, log
+from .plausibility import check_angle_unit, check_turning
+from .readers.angles import load_angles
+from .readers.times import load_times
+from .units import metres, seconds
+
+LENGTHS = (
+    *("pixel_size", "detector_pitch", "source_distance", "detector_distance", "axis_offset"),
+    *("row_pitch", "detector_height", "volume_height"),
+)
+
+
+def settle(fields: Fields, options: Mapping[str, Any]) -> None:
+    """Complete a reader's fields with the options of `read`, and with defaults."""
+    log_rows = None
+    if "matrices" in fields:
+        geometric = (*LENGTHS, "angles", "angle_unit", "angle_column")
+        given = [name for name in geometric if name in options]
+        if given := given + ["binning"] * (options.get("binning", 1) > 1):
+            raise ValueError(f"its matrix is its geometry, so {', '.join(given)} cannot apply")
+        if "image_shape" in options:
+            fields["image_shape"] = (*fields["image_shape"][:-2], *options["image_shape"][-2:])
+        if "length_unit" in options:
+            fields["length_unit"] = options["length_unit"]
+    else:
+        log_rows = _settle_angles(fields, options)
+        _settle_lengths(fields, options)
+        settle_grid(fields, options)
+    _settle_times(fields, options, log_rows)
+    for hint in ("names", "angle_convention", "spare_pitch"):
+        fields.pop(hint, None)
+
+
+def _settle_angles(fields: Fields, options: Mapping[str, Any]) -> np.ndarray | None:
+    """Make the angles (frames, views) in degrees; return which lines of a log they came from."""
+    own, given = fields.get("angles"), "angles" in options
+    if own is None and not given:
+        raise ValueError("it has no angles; give an angle file, or a range such as 0:180")
+    frames, _, views, _ = fields["sinogram"].shape
+    listing = load_angles(
+        options.get("angles", own),
+        frames=frames,
+        views=views,
+        column=options.get("angle_column"),
+        names=fields.get("names", ()),
+    )
+    listing.report()
+    own_unit = fields.pop("angle_unit", "degree")
+    unit = options.get("angle_unit", (listing.unit or "degree") if given else own_unit)
+    if unit not in ("degree", "radian"):
+        raise ValueError(f"the angle unit must be 'degree' or 'radian'; got {unit!r}")
+    if "angle_unit" not in options:
+        check_angle_unit(listing.values, unit)
+    log.info("angle unit: %ss", unit)
+    angles = listing.values if unit == "degree" else np.rad2deg(listing.values)
+    if given and "angle_convention" in fields:
+        # They stand in for the file's own, so they are in the file's convention.
+        sign, start = fields["angle_convention"]
+        angles = start + sign * angles
+        if own is not None and np.size(own) in (views, frames * views):
+            _compare(angles[0], np.ravel(own)[:views])
+    check_turning(angles, stated=given)
+    fields["angles"] = angles
+    return listing.kept
+
+
+def _compare(given: np.ndarray, own: np.ndarray) -> None:
+    if len(own) > 2 and np.median(np.diff(given)) * np.median(np.diff(own)) < 0:
+        warnings.warn(
+            "the given angles turn the other way from the file's own, which mirrors the image; "
+            "if that is not meant, change their sign",
+            stacklevel=5,
+        )
+
+
+def _settle_lengths(fields: Fields, options: Mapping[str, Any]) -> None:
+    """Make each of the file's lengths one number, in the unit that was asked for."""
+    if "spare_pitch" in fields and metres(options.get("length_unit")):
+        fields |= {"detector_pitch": fields["spare_pitch"], "length_unit": "m"}
+    own = [name for name in LENGTHS if fields.get(name) is not None]
+    kept = [name for name in own if name not in options]
+    if "detector_pitch" in options and set(kept) <= {"row_pitch"}:
+        # None of the file's lengths is left, so its unit says nothing of these.
+        fields.pop("length_unit", None)
+        if kept and "detector_pitch" in own:
+            fields["row_pitch"] *= options["detector_pitch"] / fields["detector_pitch"]
+    factor = _change_unit(fields, options, "length_unit", metres)
+    for name in own:
+        fields[name] = one_number(name, fields[name]) * factor
+    for name in LENGTHS:
+        if name in options:
+            fields[name] = one_number(name, options[name])
+
+
+def one_number(name: str, value: Any) -> np.float64:
+    """Return a length, however it was wrapped."""
+    length = np.asarray(value)
+    if length.size != 1 or length.dtype.kind not in "iuf":
+        raise ValueError(f"{name} must be one number; got {length}")
+    return np.float64(length.item())
+
+
+def _settle_times(fields: Fields, options: Mapping[str, Any], log_rows: np.ndarray | None) -> None:
+    frames, _, views, _ = fields["sinogram"].shape
+    if "times" in options:
+        fields.pop("time_unit", None)
+    source = options.get("times", fields.get("times"))
+    if source is None:
+        if {"time_unit", "time_column"} & set(options):
+            raise ValueError("it has no times for a unit or a column to apply to; give them too")
+        return
+    listing = load_times(
+        source,
+        frames=frames,
+        views=views,
+        column=options.get("time_column"),
+        names=fields.get("names", ()),
+        kept=log_rows,
+    )
+    if listing.unit:
+        fields["time_unit"] = listing.unit
+    fields["times"] = listing.values * _change_unit(fields, options, "time_unit", seconds)
+    span = fields["times"].min(), fields["times"].max()
+    log.info("times: %.6g to %.6g %s", *span, fields.get("time_unit", "(no unit)"))
+
+
+def _change_unit(
+    fields: Fields, options: Mapping[str, Any], name: str, size: Callable[[Any], float | None]
+) -> float:
+    """Adopt the unit that was asked for, and return the factor from the file's unit to it."""
+    if name not in options:
+        return 1.0
+    own, wanted = fields.get(name), options[name]
+    fields[name] = wanted
+    if (old := size(own)) is None:
+        return 1.0
+    if (new := size(wanted)) is None:
+        raise ValueError(f"its values are in {own}, which cannot be converted to {wanted!r}")
+    return old / new
