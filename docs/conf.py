@@ -43,7 +43,7 @@ def escape_stars(_app: Sphinx, _kind: str, _name: str, *rest: Any) -> None:
     """Keep the star of a shape such as (frames, *space) from starting an emphasis."""
     lines = rest[-1]
     pieces = re.split(r"(``.*?``)", "\n".join(lines), flags=re.DOTALL)
-    pieces[::2] = [re.sub(r"(?<=[ (])\*(?=[\w.]+[,)])", r"\\*", piece) for piece in pieces[::2]]
+    pieces[::2] = [re.sub(r"(?<=[ (])\*(?=[\w. ]+[,)])", r"\\*", piece) for piece in pieces[::2]]
     lines[:] = "".join(pieces).split("\n")
 
 

@@ -15,6 +15,14 @@ LOOPBACK = {
 }
 
 
+# For a cluster inside this process: what a task runs from here is not copied on the way.
+TASKS = {}
+
+
+def run_task(name):
+    return TASKS[name]()
+
+
 def cheap_flow(images):
     """A flow that costs nothing, yet depends on the images and differs by component."""
     return np.stack([np.diff(images, axis=0) / n for n in range(4, 3 + images.ndim)], axis=1)

@@ -1,18 +1,18 @@
-"""Say how a scan or a result is understood."""
+"""Say how a scan is understood and what it will take, or what made a result."""
 
 import argparse
 import json
 import logging
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from .messages import describe_evidence
 from .scan_options import add_scan_options, load_scan
 
 if TYPE_CHECKING:
-    from cil_mmgksof.model.result import Result
     from cil_mmgksof.scan.record import Scan
 
 
@@ -23,18 +23,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> None:
     """Print one fact a line."""
-    from cil_mmgksof.io.results import read_result, stored_kind
+    from cil_mmgksof.io.results import stored_kind
 
     kind = stored_kind(options.input)
     if kind == "store":
         print(*_describe_store(options.input), sep="\n")
         return
     if kind == "result":
-        print(*_describe_result(read_result(options.input)), sep="\n")
+        print(*_describe_result(options.input), sep="\n")
         return
     with _printing_the_readers_log():
         scan, _ = load_scan(options)
-    print(*_describe_scan(scan), sep="\n")
+    print(*_describe_scan(scan), sep="\n", flush=True)
+    print(*_forecast(scan), sep="\n")
 
 
 @contextmanager
@@ -57,28 +58,59 @@ def _describe_scan(scan: "Scan") -> Iterator[str]:
     if scan.weights is not None:
         yield f"weights: given, and 0 for {(scan.weights == 0).sum()} of {scan.weights.size} values"
     yield f"image shape: {' x '.join(map(str, scan.image_shape))}"
+    yield from _describe_annotations(vars(scan) | {"times": scan.frame_times})
     if scan.angles is None:
         yield "geometry: one stored matrix a frame"
         return
-    yield f"pixel size: {scan.pixel_size:g}"
     if scan.source_distance is None:
         yield "geometry: parallel beam"
     else:
         yield (
-            f"geometry: fan beam, with the source {scan.source_distance:g} and the detector "
-            f"{scan.detector_distance:g} from the axis"
+            f"geometry: {'cone' if scan.is_cone else 'fan'} beam, with the source "
+            f"{scan.source_distance:g} and the detector {scan.detector_distance:g} from the axis"
         )
     yield f"detector: pitch {scan.detector_pitch:g}, tilt {scan.detector_tilt:g} degrees"
+    if scan.is_cone:
+        pitch, height = scan.row_pitch or scan.detector_pitch, scan.detector_height or 0
+        yield f"detector rows: {scan.sinogram.shape[1]}, pitch {pitch:g}, centred at {height:g}"
     yield f"axis offset: {scan.axis_offset:g}"
+    if not scan.axis_is_stated:
+        yield "axis: not stated, so a reconstruction looks for it"
     for frame in sorted({0, min(1, scan.frames - 1), scan.frames - 1}):
         angles = [f"{angle:g}" for angle in scan.angles[frame]]
         shown = angles if len(angles) <= 8 else [*angles[:4], "...", *angles[-2:]]
         yield f"degrees in frame {frame}: {', '.join(shown)}"
 
 
+def _forecast(scan: "Scan") -> Iterator[str]:
+    from cil_mmgksof.memory import available_bytes
+    from cil_mmgksof.model.cost import predict_bytes, predict_seconds
+    from cil_mmgksof.model.settings import Settings
+
+    free = available_bytes()
+    for label, settings in (("a default run", Settings()), ("--quick", Settings(quick=True))):
+        size = predict_bytes(scan, settings)
+        line = f"{label} needs: about {size / 1e9:,.1f} GB"
+        # To time the projector takes the memory of about one frame.
+        if size / scan.frames < free:
+            line += f" and {_duration(predict_seconds(scan, settings))}"
+        if size > free:
+            line += f", but {free / 1e9:,.1f} GB is free"
+            line += "; use --slab" if len(scan.image_shape) == 3 else ""
+        yield line
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{max(seconds, 2):.0f} seconds"
+
+
 def _describe_store(path: Path) -> Iterator[str]:
     from cil_mmgksof.io import store
     from cil_mmgksof.io.loading import text
+    from cil_mmgksof.io.slab_notes import gather_annotations
 
     stored = store.describe(path)
     frames, *space = stored["shape"]
@@ -86,17 +118,42 @@ def _describe_store(path: Path) -> Iterator[str]:
     yield f"frames: {frames}, each {' x '.join(map(str, space))}"
     yield f"slab: {stored['slab']}, with a margin of {stored['margin']}"
     yield f"state: {store.outcome(stored)}"
+    yield from _describe_annotations(gather_annotations(stored))
     for label, key in (("chosen", "choices"), ("setting", "settings")):
         for name, value in json.loads(text(stored[key])).items():
             yield f"{label} {name}: {value}"
 
 
-def _describe_result(result: "Result") -> Iterator[str]:
+def _describe_result(path: Path) -> Iterator[str]:
+    from cil_mmgksof.io.lazy import planes
+    from cil_mmgksof.io.results import open_result
+
+    with open_result(path) as result:
+        lows, highs = zip(*((p.min(), p.max()) for _, p in planes(result.images)), strict=True)
     frames, *space = result.images.shape
     yield "format: a result of cil-mmgksof"
     yield f"frames: {frames}, each {' x '.join(map(str, space))}"
-    yield f"values: {result.images.min():.4g} to {result.images.max():.4g}"
+    yield f"values: {min(lows):.4g} to {max(highs):.4g}"
     yield f"iterations: {len(result.history['residual'])}"
     yield f"stop reason: {result.stop_reason}"
     yield f"noise norm: {result.noise_norm:.4g}"
+    yield from _describe_annotations(vars(result))
     yield from (f"setting {name}: {value}" for name, value in result.settings.to_dict().items())
+
+
+def _describe_annotations(known: Mapping[str, Any]) -> Iterator[str]:
+    """Yield the units, times, findings, choice and fit, from fields named as in `Result`."""
+    size = known["pixel_size"]
+    sides = " x ".join(f"{side:g}" for side in (size if isinstance(size, tuple) else [size]))
+    yield f"pixel size: {sides} {known.get('length_unit') or ''}".strip()
+    if (times := known.get("times")) is not None:
+        unit = known.get("time_unit") or ""
+        yield f"times of the frames: {times[0]:g} to {times[-1]:g} {unit}".strip()
+    for finding in known.get("findings", ()):
+        yield f"{'repaired' if finding.mended else 'not repaired'}: {finding.message}"
+    choice, fit = known.get("choice"), known.get("fit")
+    yield from describe_evidence(choice, fit)
+    if fit and fit.cause:
+        yield f"likeliest cause of the misfit: {fit.cause}"
+    for tried in choice.candidates if choice else ():
+        yield f"error on left-out views, {tried.name}: {tried.error:.4g}{', kept' * tried.kept}"

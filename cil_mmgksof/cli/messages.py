@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, NoReturn
 
 if TYPE_CHECKING:
-    from cil_mmgksof.model.result import Result
+    from cil_mmgksof.model.evidence import Choice
+    from cil_mmgksof.repair.misfit import Fit
     from cil_mmgksof.scan.findings import Finding
 
 # As a shell reports a process that a signal ended.
@@ -43,12 +44,12 @@ def say_findings(findings: "Iterable[Finding]") -> None:
         say("repaired" if finding.mended else "warning", finding.message)
 
 
-def describe_evidence(result: "Result") -> Iterator[str]:
+def describe_evidence(choice: "Choice | None", fit: "Fit | None") -> Iterator[str]:
     """Yield a line on the model that was chosen, and one on how well the data are fitted."""
-    if result.choice:
-        yield f"model: {result.choice.summary}"
-    if result.fit:
-        yield f"fit: the residual is {result.fit.ratio:.2f} times the noise"
+    if choice:
+        yield f"model: {choice.summary}"
+    if fit:
+        yield f"fit: the residual is {fit.ratio:.2f} times the noise"
 
 
 def run_plainly(task: Callable[[], int | None]) -> int:

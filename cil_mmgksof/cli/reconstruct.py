@@ -23,7 +23,6 @@ from .slab_options import (
 if TYPE_CHECKING:
     from cil_mmgksof.io.checkpoint import Checkpoint
     from cil_mmgksof.model.pipeline import Pipeline
-    from cil_mmgksof.model.result import Result
     from cil_mmgksof.scan.record import Scan
 
 _CHECKPOINT_SECONDS = 60
@@ -61,7 +60,8 @@ def run(options: argparse.Namespace) -> int:
             return _run_whole(options)
         with signals_as_ctrl_c():
             stored = run_slabs(options, make_settings(options))
-        _report_evidence(options, stored)
+        say_findings(stored.get("findings", ()))
+        _report(options, *describe_evidence(stored.get("choice"), stored.get("fit")))
         _report(options, f"wrote {options.output}")
     return 0
 
@@ -93,7 +93,7 @@ def _run_whole(options: argparse.Namespace) -> int:
     else:
         sequel = f"; raise --iterations to go on from {options.checkpoint}" if kept else ""
         say("warning", result.stop_reason + sequel)
-    _report_evidence(options, result)
+    _report(options, *describe_evidence(result.choice, result.fit))
     if left_out:
         error = prediction_error(result.images, scan=left_out)
         _report(options, f"error in predicting the {left_out.views} left-out views: {error:.4f}")
@@ -110,6 +110,7 @@ def _start(options: argparse.Namespace) -> tuple["Pipeline", "Checkpoint | None"
     settings, checkpoint = make_settings(options), None
     if options.checkpoint:
         settings = resumed_settings(options.checkpoint, settings)
+        options.repairs = settings.repairs  # The reader looks there, for the flat fields.
     with suggesting_slabs():
         scan, left_out = load_scan(options)
     require_room_for_whole(scan, settings)
@@ -175,11 +176,6 @@ def _save(pipeline: "Pipeline", checkpoint: "Checkpoint") -> bool:
     return True
 
 
-def _report_evidence(options: argparse.Namespace, result: "Result") -> None:
-    for line in describe_evidence(result):
-        _report(options, line)
-
-
-def _report(options: argparse.Namespace, message: str) -> None:
-    if not options.quiet:
-        print(message, flush=True)
+def _report(options: argparse.Namespace, *lines: str) -> None:
+    if lines and not options.quiet:
+        print(*lines, sep="\n", flush=True)

@@ -3,12 +3,11 @@
 import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .scan_options import framing, reading_options
 
 if TYPE_CHECKING:
-    from cil_mmgksof.model.result import Result
     from cil_mmgksof.model.settings import Settings
     from cil_mmgksof.scan.record import Scan
 
@@ -37,9 +36,10 @@ def check_slab_options(options: argparse.Namespace) -> None:
             raise ValueError(f"--{name.replace('_', '-')} {fault}")
 
 
-def run_slabs(options: argparse.Namespace, settings: "Settings") -> "Result":
-    """Fill the store, and return its result with the arrays left unread."""
-    from cil_mmgksof.io.results import open_result
+def run_slabs(options: argparse.Namespace, settings: "Settings") -> dict[str, Any]:
+    """Fill the store, and return its findings, choice and fit."""
+    from cil_mmgksof.io import store
+    from cil_mmgksof.io.slab_notes import gather_annotations
     from cil_mmgksof.slabs import reconstruct_slabs
 
     reconstruct_slabs(
@@ -53,9 +53,9 @@ def run_slabs(options: argparse.Namespace, settings: "Settings") -> "Result":
         workers=options.workers,
         client=options.scheduler,
         progress=not options.quiet,
+        overwrite=options.overwrite,
     )
-    with open_result(options.output) as result:
-        return result
+    return gather_annotations(store.describe(options.output))
 
 
 @contextmanager

@@ -2,10 +2,9 @@
 
 from pathlib import Path
 
-import h5py
-
 from . import store
 from .atomic import PathLike
+from .hdf5 import open_hdf5
 from .loading import blaming, container, text
 from .readers import nexus
 from .results import stored_kind
@@ -57,7 +56,7 @@ def _identify(path: Path) -> str:
         unfinished = kind == store.KIND and not store.describe(path)["finished"].all()
         return "unfinished" if unfinished else kind
     if form == "hdf5":
-        with h5py.File(path, "r", locking=False) as file:
+        with open_hdf5(path) as file:
             if text(file[nexus.DATA].attrs["data_type"]) == "ImageData":
                 return "images"
     return "arrays"

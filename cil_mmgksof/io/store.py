@@ -3,12 +3,14 @@
 HDF5 has no journal, so a writer that is killed while the file's structure changes can ruin all of
 it. Here the structure is complete, and every chunk allocated, before the file gets its name. From
 then on only values are overwritten, and a slice is marked as finished once it is on the disk.
+
+Near a joint, a slice is the sum of two slabs' shares. The first to arrive is kept in the slice
+itself, and "holder" says whose it is. A sum of two does not depend on their order.
 """
 
-import json
 import math
-import os
 import shutil
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,29 +18,34 @@ from typing import Any
 import h5py
 import numpy as np
 
-from cil_mmgksof.model.settings import Settings
-
 from .atomic import replacing
-from .loading import Fields, blaming, check_stamp, container, load, stamp, text
-from .provenance import mismatch
+from .hdf5 import open_hdf5
+from .hdf5_writing import WritableFile, writing_hdf5
+from .loading import Fields, blaming, check_stamp, container, load, stamp
 
-KIND, VERSION = "store", 1
+KIND, VERSION = "store", 2
+_NOBODY = -1
 
 
 def require_disk(path: Path, shape: tuple[int, ...]) -> None:
     """Refuse a store for images of `shape` that would not fit on its disk."""
-    size = 4 * sum(map(math.prod, _shapes(shape).values()))
-    free = shutil.disk_usage(path.resolve().parent).free
+    size, folder = 4 * sum(map(math.prod, _shapes(shape).values())), path.resolve().parent
+    free = shutil.disk_usage(folder).free
     if size > free:
         raise OSError(f"{path} needs {size / 1e9:,.1f} GB, but its disk has {free / 1e9:,.1f} GB")
+    try:
+        with tempfile.TemporaryFile(dir=folder) as trial:
+            trial.truncate(size)  # There may be a limit on the size of one file.
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
 
 
 def create(path: Path, shape: tuple[int, ...], description: Mapping[str, Any]) -> None:
     """Make a store for (frames, slices, rows, columns) images, with no slice finished."""
-    # Later layouts mark a file as open, and will not reopen one whose writer was killed.
-    with replacing(path) as partial, h5py.File(partial, "w", libver="earliest") as file:
+    with replacing(path) as partial, writing_hdf5(partial) as file:
         file.update({**description, **stamp(KIND, VERSION)})
         file["finished"], file["converged"] = np.zeros((2, shape[1]), bool)
+        file["holder"] = np.full(shape[1], _NOBODY, np.int32)
         for name, sizes in _shapes(shape).items():
             allocation = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             allocation.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
@@ -50,22 +57,47 @@ def _shapes(shape: tuple[int, ...]) -> dict[str, tuple[int, ...]]:
     return {"images": shape, "flow": (shape[0] - 1, 3, *shape[1:])}
 
 
-def fill(
-    file: h5py.File, slices: range, *, images: np.ndarray, flow: np.ndarray, converged: bool
-) -> None:
-    """Write these slices of a store for good."""
+def awaited(file: h5py.File, slab: int, slices: range) -> list[int]:
+    """Return those of `slices` that still lack the share of slab number `slab`."""
     part = slice(slices.start, slices.stop)
-    file["images"][:, part] = images
-    file["flow"][:, :, part] = flow
-    file["converged"][part] = converged
-    _sync(file)
-    file["finished"][part] = True
-    _sync(file)
+    lacking = ~file["finished"][part]
+    if "holder" in file:  # Version 1 had no shares.
+        lacking &= file["holder"][part] != slab
+    return [slices[at] for at in np.flatnonzero(lacking)]
 
 
-def _sync(file: h5py.File) -> None:
-    file.flush()
-    os.fsync(file.id.get_vfd_handle())
+def fill(
+    file: WritableFile,
+    slab: int,
+    slices: range,
+    *,
+    shares: np.ndarray,
+    images: np.ndarray,
+    flow: np.ndarray,
+    converged: bool,
+) -> None:
+    """Add the result of slab number `slab` to these slices for good, each times its share."""
+    wanted = awaited(file, slab, slices)
+    shared = [z for z in wanted if shares[z - slices.start] < 1]
+    completed = [z for z in shared if file["holder"][z] != _NOBODY]
+    # A slice that is half overwritten holds neither share, and both slabs must be done again.
+    for z in completed:
+        file["holder"][z] = _NOBODY
+    file.sync()
+    for z in wanted:
+        at, place = z - slices.start, np.s_[..., z : z + 1, :, :]
+        for name, values in (("images", images), ("flow", flow)):
+            if values.size:
+                planes = shares[at] * values[..., at : at + 1, :, :]
+                file[name][place] = planes + file[name][place] if z in completed else planes
+        file["converged"][z] = converged and (z not in completed or file["converged"][z])
+    file.sync()
+    for z in wanted:
+        if z in shared and z not in completed:
+            file["holder"][z] = slab
+        else:
+            file["finished"][z] = True
+    file.sync()
 
 
 def describe(path: Path) -> Fields:
@@ -73,28 +105,10 @@ def describe(path: Path) -> Fields:
     with blaming(path):
         if container(path) != "hdf5":
             raise ValueError(f"it is not a {KIND} of cil-mmgksof")
-        with h5py.File(path) as file:
+        with open_hdf5(path) as file:
             check_stamp(file, KIND, VERSION)
             small = {name: load(file[name]) for name in file if name not in ("images", "flow")}
             return small | {"shape": file["images"].shape}
-
-
-def check_resumable(path: Path, wanted: Mapping[str, Any]) -> None:
-    """Refuse an existing file unless it is a store whose description agrees with `wanted`."""
-    if not path.exists():
-        return
-    stored = describe(path)
-    changes = [f"{key} {stored[key]}" for key in ("slab", "margin") if stored[key] != wanted[key]]
-    if (
-        fault := " and ".join(changes)
-        or mismatch(stored, Settings.from_dict(json.loads(wanted["settings"])))
-        or (
-            "a different scan"
-            if "scan" in wanted and text(stored["scan"]) != wanted["scan"]
-            else ""
-        )
-    ):
-        raise ValueError(f"{path} was made with {fault}; delete it or name another")
 
 
 def outcome(stored: Mapping[str, Any]) -> str:

@@ -1,33 +1,32 @@
-"""The driver: it surveys the scan, fixes the weights on a pilot, and alone writes the store."""
+"""The driver: it checks a request, starts the workers, and alone writes the store."""
 
-import json
 import sys
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import h5py
 from tqdm.auto import tqdm
 
 from cil_mmgksof.checks import check_count
 from cil_mmgksof.io import store
 from cil_mmgksof.io.atomic import PathLike, check_output
+from cil_mmgksof.io.extent import anchored
 from cil_mmgksof.io.loading import Fields, text
-from cil_mmgksof.io.provenance import settings_text
-from cil_mmgksof.io.results import history_fields
+from cil_mmgksof.io.provenance import began_in_version_1, settings_to_resume
 from cil_mmgksof.memory import available_bytes
 from cil_mmgksof.model.cost import peak_bytes
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.threads import thread_count
 
-from .parts import Part, Volume, cut
-from .pools import Pool, dask_pool, local_pool
-from .survey import Survey, summarise
-from .tasks import run_pilot, solve_part
+from .job import Job
+from .parts import Part, cut
+from .pools import Pool, dask_pool, local_pool, most_local_workers
+from .resuming import OtherWorkError, store_to_resume
+from .volume import Volume
 
 _MARGIN = 4
 
@@ -44,6 +43,7 @@ def reconstruct_slabs(
     workers: int | None = None,
     client: Any = None,
     progress: bool = False,
+    overwrite: bool = False,
 ) -> None:
     """Reconstruct a parallel-beam volume a few slices at a time, from one file into another.
 
@@ -60,8 +60,9 @@ def reconstruct_slabs(
     slab : int
         The slices that each task contributes. With 1, each slice is a 2D problem.
     margin : int, optional
-        The slices that a task also solves for on each side, and discards. It should exceed the
-        motion across slices in a frame. By default 4, and always 0 if `slab` is 1.
+        The slices that a task also solves for on each side, over which it fades into its
+        neighbour. It should exceed the motion across slices in a frame.
+        By default 4, and always 0 if `slab` is 1.
     settings : Settings, optional
         A `parameter` or `noise_norm` is that of the whole scan. `threads` is for each task; by
         default local workers share out the cores, and a Dask task takes one.
@@ -76,11 +77,13 @@ def reconstruct_slabs(
         the same path; they never touch `output`.
     progress : bool
         Show a progress bar.
+    overwrite : bool
+        Replace an `output` that cannot be resumed, whatever it holds.
 
     Raises
     ------
     ValueError
-        If `output` exists and is not a store of this scan and these settings.
+        If `output` exists, and is neither a result nor a store of this scan and these settings.
 
     Warns
     -----
@@ -93,55 +96,42 @@ def reconstruct_slabs(
         check_count("workers", workers, at_least=1)
         if client is not None:
             raise ValueError("workers counts local processes, so it cannot go with a cluster")
-    volume = Volume(source, reading or {}, prepare)
-    check_output(output, suffixes=(".h5", ".hdf5"), inputs=volume.paths)
-    header: Fields = {"slab": slab, "margin": margin, "settings": settings_text(settings)}
-    store.check_resumable(output, header)
 
-    parts = cut(len(volume.slices), slab=slab, margin=margin)
-    # Reading one part here reports a bad option, and any warning, before a worker starts.
-    sample = volume.read(parts[len(parts) // 2])
-    shape = (sample.frames, len(volume.slices), *sample.image_shape[-2:])
-    if sample.frames == 1:
-        warnings.warn(
-            "the scan is one frame; a continuous scan must be cut into many", stacklevel=2
-        )
-    if not output.exists():
-        store.require_disk(output, shape)
-    if client is None:
-        workers = min(workers or _count_workers(sample, settings), len(parts))
-        place, threads = local_pool(workers), max(thread_count() // workers, 1)
-    else:
-        place, threads = dask_pool(client), 1
-    settings = replace(settings, threads=settings.threads or threads)
+    def run(stored: Fields | None) -> None:
+        version_1 = stored is not None and began_in_version_1(stored)
+        used = settings_to_resume(stored, settings) if stored else settings
+        options = {"screen_flats": True, **(reading or {})}
+        options["screen_flats"] &= "flats" in used.repairs
+        volume = Volume(source, options, prepare, version_1=version_1)
+        parts = cut(len(volume.slices), slab=slab, margin=margin, fade=not version_1)
+        sample = _sample(volume, parts)
+        if stored is None:
+            store.require_disk(
+                output, (sample.frames, len(volume.slices), *sample.image_shape[-2:])
+            )
+        place, threads = _place(client, workers, sample, used, len(parts))
+        interval = 0.1 if sys.stderr.isatty() else 10  # A log keeps every redrawing.
+        with (
+            place as pool,
+            tqdm(desc="survey", unit="slab", mininterval=interval, disable=not progress) as bar,
+        ):
+            job = Job(volume, parts, replace(used, threads=used.threads or threads), pool, bar)
+            survey = job.survey()
+            if stored is None:
+                job.create_store(output, survey, {"slab": slab, "margin": margin})
+            elif text(stored["scan"]) != survey.digest:
+                raise OtherWorkError(f"{output} was made with a different scan")
+            job.fill_store(output, survey)
 
-    interval = 0.1 if sys.stderr.isatty() else 10  # A log keeps every redrawing.
-    with (
-        place as pool,
-        tqdm(
-            desc="survey", total=len(parts), unit="slab", mininterval=interval, disable=not progress
-        ) as bar,
-    ):
-        survey = _survey(pool, volume, parts, bar)
-        header |= {"scan": survey.digest, "pixel_size": sample.pixel_size}
-        store.check_resumable(output, header)
-        if not output.exists():
-            _begin(bar, "pilot", total=1)
-            store.create(output, shape, header | _choose(pool, volume, survey, settings))
-        with h5py.File(output, "r+", libver="earliest") as file:
-            fixed = replace(settings, **json.loads(text(file["choices"][()])))
-            finished = file["finished"][()]
-            tasks = {
-                part: partial(solve_part, volume, part, survey.to_part(fixed, part))
-                for part in parts
-                if not finished[part.kept].all()
-            }
-            _begin(bar, "slabs", total=len(parts), done=len(parts) - len(tasks))
-            for part, piece in pool.run(tasks):
-                store.fill(file, part.kept, **piece._asdict())
-                bar.update()
-            if not file["converged"][()].all():
-                warnings.warn(store.outcome(file), stacklevel=2)
+    check_output(output, suffixes=(".h5", ".hdf5"), inputs=anchored(source, reading or {})[2])
+    try:
+        run(store_to_resume(output, slab=slab, margin=margin, settings=settings))
+    except OtherWorkError:
+        if not overwrite:
+            raise
+        run(None)
+    if not (stored := store.describe(output))["converged"].all():
+        warnings.warn(store.outcome(stored), stacklevel=2)
 
 
 def _checked_margin(slab: int, margin: int | None) -> int:
@@ -154,36 +144,26 @@ def _checked_margin(slab: int, margin: int | None) -> int:
     return margin
 
 
-def _count_workers(part: Scan, settings: Settings) -> int:
-    fitting = available_bytes() // peak_bytes((part.frames, *part.image_shape), settings)
-    return max(min(thread_count() // (settings.threads or 1), fitting), 1)
+def _sample(volume: Volume, parts: list[Part]) -> Scan:
+    """Read a part near the middle, so that a bad option shows before any worker starts."""
+    for part in sorted(parts, key=lambda part: abs(part.number - len(parts) // 2)):
+        if sample := volume.read(part):
+            if sample.frames == 1:
+                warnings.warn(
+                    "the scan is one frame; a continuous scan must be cut into many", stacklevel=4
+                )
+            return sample
+    raise ValueError("every measurement is masked, so there is nothing to reconstruct")
 
 
-def _begin(bar: tqdm, stage: str, *, total: int, done: int = 0) -> None:
-    bar.set_description(stage, refresh=False)
-    bar.reset(total)
-    bar.n = bar.last_print_n = bar.initial = done  # Unlike update, this leaves the rate alone.
-    bar.refresh()
-
-
-def _survey(pool: Pool, volume: Volume, parts: list[Part], bar: tqdm) -> Survey:
-    summaries = {}
-    for part, summary in pool.run({part: partial(summarise, volume, part) for part in parts}):
-        summaries[part] = summary
-        bar.update()
-    return Survey(summaries)
-
-
-def _choose(pool: Pool, volume: Volume, survey: Survey, settings: Settings) -> Fields:
-    """Run the pilot, and return what the store keeps of it."""
-    part = survey.pilot
-    task = partial(run_pilot, volume, part, survey.to_part(settings, part))
-    [(_, (fixed, history))] = pool.run({part: task})
-    given, chosen = settings.to_dict(), survey.to_whole(fixed, part).to_dict()
-    return history_fields(history) | {
-        "choices": json.dumps(
-            {name: chosen[name] for name in given if chosen[name] != given[name]}
-        ),
-        "noise_norm": chosen["noise_norm"] or 0.0,
-        "pilot": [part.solved.start, part.solved.stop],
-    }
+def _place(
+    client: Any, workers: int | None, sample: Scan, settings: Settings, tasks: int
+) -> tuple[AbstractContextManager[Pool], int]:
+    """Return where tasks like `sample` are to run, and the threads that each may have."""
+    if client is not None:
+        return dask_pool(client), 1
+    if workers is None:
+        fitting = available_bytes() // peak_bytes((sample.frames, *sample.image_shape), settings)
+        workers = max(min(thread_count() // (settings.threads or 1), fitting), 1)
+    workers = min(workers, tasks, most_local_workers())
+    return local_pool(workers), max(thread_count() // workers, 1)

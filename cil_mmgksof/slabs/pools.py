@@ -4,12 +4,14 @@ import multiprocessing
 import os
 import pickle
 import signal
+import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import CancelledError, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, nullcontext, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from multiprocessing.connection import Connection
@@ -20,10 +22,24 @@ Key = TypeVar("Key")
 Value = TypeVar("Value")
 
 # Set in a local worker whose driver no longer wants its results.
-abandoned = threading.Event()
+_abandoned = threading.Event()
+_is_abandoned: ContextVar[Callable[[], bool]] = ContextVar(
+    "is_abandoned", default=_abandoned.is_set
+)
 
 # How often to look whether a cluster has grown.
-_POLL_SECONDS = 5
+_POLL_SECONDS = 2
+
+
+def stop_if_abandoned() -> None:
+    """End the calling task if nobody waits for it any more: no pool can stop one that runs."""
+    if _is_abandoned.get()():
+        raise CancelledError
+
+
+def most_local_workers() -> int:
+    """Return how many processes a pool can have."""
+    return 61 if sys.platform == "win32" else sys.maxsize
 
 
 @dataclass(frozen=True)
@@ -33,7 +49,9 @@ class Pool:
     submit: Callable[[Callable[[], Any]], Any]
     slots: Callable[[], int]
 
-    def run(self, tasks: Mapping[Key, Callable[[], Value]]) -> Iterator[tuple[Key, Value]]:
+    def run(
+        self, tasks: Mapping[Key, Callable[[], Value]]
+    ) -> Generator[tuple[Key, Value], None, None]:
         """Yield each key with its task's result as they finish.
 
         Only one task more is submitted than can run, so results cannot pile up behind a slow disk.
@@ -41,6 +59,7 @@ class Pool:
         waiting = list(reversed(list(tasks)))
         running: dict[Any, Key] = {}
         done: SimpleQueue[Any] = SimpleQueue()
+        warned = False
         try:
             while waiting or running:
                 for _ in range(min(self.slots() + 1 - len(running), len(waiting))):
@@ -50,6 +69,11 @@ class Pool:
                 try:
                     future = done.get(timeout=_POLL_SECONDS)
                 except Empty:
+                    if (idle := not self.slots()) and not warned:
+                        warnings.warn(
+                            "the cluster has no workers; waiting for some to join", stacklevel=2
+                        )
+                    warned = idle
                     continue
                 key = running.pop(future)
                 yield key, _result(future, key)
@@ -102,7 +126,7 @@ def _start_worker(lifeline: Connection) -> None:
         with suppress(EOFError):
             lifeline.recv()
         # To exit at once might cut a result short, and the driver would wait for the rest.
-        abandoned.set()
+        _abandoned.set()
         if driver := multiprocessing.parent_process():
             driver.join()
         os._exit(1)
@@ -113,6 +137,19 @@ def _start_worker(lifeline: Connection) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+def _on_dask_worker(task: Callable[[], Value]) -> Value:
+    """Run a task that can tell when it is cancelled, or when its driver has gone."""
+    from distributed import get_worker
+
+    worker = get_worker()
+    state = worker.state.tasks[worker.get_current_task()]
+    token = _is_abandoned.set(lambda: state.state == "cancelled")
+    try:
+        return task()
+    finally:
+        _is_abandoned.reset(token)
+
+
 @contextmanager
 def dask_pool(client: Any) -> Iterator[Pool]:
     """Yield a pool on a client, which is left open, or on a scheduler's address."""
@@ -120,15 +157,18 @@ def dask_pool(client: Any) -> Iterator[Pool]:
         from distributed import Client, KilledWorker
     except ImportError as error:
         raise ModuleNotFoundError(
-            "a cluster needs dask.distributed: pip install 'cil-mmgksof[dask]'"
+            "a cluster needs dask.distributed: pip install 'dask[distributed]'"
         ) from error
     if not isinstance(client, Client | str) or not client:
         raise ValueError(f"client must be a dask.distributed.Client or an address, not {client!r}")
     own = isinstance(client, str)
     connection: Any = Client(client, set_as_default=False) if own else nullcontext(client)
     with connection as connected:
-        # A pure task could be answered from the cluster's memory, though its file has changed.
-        submit = partial(connected.submit, pure=False)
+
+        def submit(task: Callable[[], Any]) -> Any:
+            # A pure task could be answered from the cluster's memory, though its file has changed.
+            return connected.submit(partial(_on_dask_worker, task), pure=False)
+
         try:
             yield Pool(submit, lambda: sum(connected.nthreads().values()))
         except KilledWorker as error:

@@ -8,11 +8,11 @@ from numbers import Real
 
 import numpy as np
 
-from cil_mmgksof.io.provenance import fingerprint
 from cil_mmgksof.krylov.rules import DiscrepancyPrinciple
 from cil_mmgksof.model.settings import Settings
 
-from .parts import Part, Volume
+from .parts import Part
+from .volume import Volume
 
 
 @dataclass(frozen=True)
@@ -36,12 +36,14 @@ class Summary:
 def summarise(volume: Volume, part: Part) -> Summary:
     """Read one part, and return what the driver needs to know of it."""
     scan = volume.read(part)
+    if scan is None:
+        return Summary("", Tally(0, 0.0), Tally(0, 0.0), 0.0)
     shape = (scan.frames, len(part.solved), scan.views, scan.bins)
     data = scan.sinogram.reshape(shape)[:, part.inner]
     weights = np.broadcast_to(1.0, shape) if scan.weights is None else scan.weights.reshape(shape)
     kept = weights[:, part.inner]
     energy = float(np.square(data, dtype=float).sum(where=kept > 0))
-    return Summary(fingerprint(scan), _tally(weights), _tally(kept), energy)
+    return Summary(volume.digest(scan), _tally(weights), _tally(kept), energy)
 
 
 def _tally(weights: np.ndarray) -> Tally:
@@ -89,6 +91,8 @@ def _convert(settings: Settings, old: Tally, new: Tally) -> Settings:
     The solver scales the weights of each problem to a mean of 1. That multiplies the data term, and
     the variance at weight 1, by `gain`; λ must follow to keep the balance.
     """
+    if not new.count:
+        return settings
     gain = (old.weight / old.count) / (new.weight / new.count)
     noise_gain = math.sqrt(gain * new.count / old.count)
     parameter, noise_norm = settings.parameter, settings.noise_norm

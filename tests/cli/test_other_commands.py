@@ -23,6 +23,16 @@ def test_info_says_how_a_scan_was_understood(command):
     } <= set(output.splitlines())
 
 
+def test_info_forecasts_a_run_and_names_slabs_for_one_too_large(command, monkeypatch):
+    np.save("volume.npy", np.ones((50, 4, 3, 100), np.float32))
+    line = "info volume.npy --angles 0:180 --axes frames,slices,views,bins"
+    monkeypatch.setattr("cil_mmgksof.memory.available_bytes", lambda: 10**8)
+    *_, default, quick = command(line)[1].splitlines()
+    pattern = r"needs: about (\S+) GB and \d+ \w+, but 0.1 GB is free; use --slab"
+    sizes = [float(re.search(pattern, each)[1]) for each in (default, quick)]
+    assert 0.1 < sizes[1] <= sizes[0] < 3
+
+
 def test_a_result_can_be_described_and_drawn(command):
     command("reconstruct scan.npz -o a.nxs --iterations 3 --noise-norm 2")
     assert {"iterations: 3", "setting noise_norm: 2.0"} <= set(command("info a.nxs")[1].split("\n"))

@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -7,7 +8,8 @@ import pytest
 from slab_hooks import cheap_flow
 
 from cil_mmgksof import phantoms
-from cil_mmgksof.io import read, read_result, write
+from cil_mmgksof.io import read, read_result, store, write
+from cil_mmgksof.io.slab_notes import gather_annotations
 from cil_mmgksof.krylov.rules import DiscrepancyPrinciple
 from cil_mmgksof.metrics import relative_error
 from cil_mmgksof.model.calls import reconstruct
@@ -18,7 +20,7 @@ from cil_mmgksof.slabs.parts import cut
 
 pytestmark = pytest.mark.filterwarnings("ignore:not converged")
 
-BRIEF = Settings(max_iterations=8, tolerance=0, flow_estimator=cheap_flow)
+BRIEF = Settings(quick=True, repairs=(), max_iterations=8, tolerance=0, flow_estimator=cheap_flow)
 
 
 def choices(path):
@@ -34,6 +36,11 @@ def test_parts_keep_each_slice_once_and_have_their_margins(slab, margin):
         near = {z for z in range(13) if min(abs(z - kept) for kept in part.kept) <= margin}
         assert near <= set(part.solved) <= set(range(13))
         assert len(part.solved) == min(slab + 2 * margin, 13)
+        assert set(part.kept) <= set(part.written) <= set(part.solved)
+    total = np.zeros(13)
+    for part in parts:
+        total[part.written] += part.shares
+    np.testing.assert_allclose(total, 1, rtol=1e-6)
 
 
 def test_slabs_come_near_the_whole_volume(scan, client):
@@ -41,14 +48,17 @@ def test_slabs_come_near_the_whole_volume(scan, client):
         phantoms.spheres, image_shape=(24, 16, 16), angles=scan.angles, duration=0.2, oversampling=2
     )
     write("scan.h5", simulation.scan)
-    settings = Settings(max_iterations=60)
-    reconstruct_slabs("scan.h5", "out.h5", slab=8, margin=2, settings=settings, client=client)
+    settings = Settings(quick=True, repairs=(), max_iterations=60)
+    reconstruct_slabs("scan.h5", "out.h5", slab=8, margin=4, settings=settings, client=client)
     whole = reconstruct(simulation.scan, settings=settings)
     slabs = read_result("out.h5")
     errors = [relative_error(each.images, truth=simulation.truth) for each in (slabs, whole)]
     assert errors[0] < 1.15 * errors[1]
     assert slabs.flow.shape == whole.flow.shape
     assert slabs.flow[:, 0].any()
+    # From slice to slice, the flow changes no more at the two joints than beside them.
+    steps = np.linalg.norm(np.diff(slabs.flow, axis=2), axis=1).mean(axis=(0, 2, 3))
+    assert steps[[7, 15]].mean() < 1.3 * steps[[6, 8, 14, 16]].mean()
 
 
 def test_a_slab_of_one_is_the_2d_problem_with_the_shared_choices(client):
@@ -70,6 +80,8 @@ def test_weights_that_vary_by_slice_count_as_they_do_in_the_whole(scan, client):
     part = read("scan.h5", slices=range(4, 7))
     write("weighted.h5", replace(part, weights=factors[:, None, None]))
     settings = Settings(
+        quick=True,
+        repairs=(),
         regulariser="spatial",
         motion=False,
         nonnegative=False,
@@ -97,7 +109,9 @@ def test_a_noise_norm_is_shared_out_between_the_slices(scan, client, as_rule):
     given = (
         {"parameter": DiscrepancyPrinciple(noise_norm=noise)} if as_rule else {"noise_norm": noise}
     )
-    settings = Settings(regulariser="spatial", motion=False, max_iterations=80, **given)
+    settings = Settings(
+        quick=True, repairs=(), regulariser="spatial", motion=False, max_iterations=80, **given
+    )
     reconstruct_slabs("copies.h5", "out.h5", slab=1, settings=settings, client=client)
     predicted = projector(read("copies.h5")).matvec(read_result("out.h5").images.ravel())
     assert np.linalg.norm(predicted - copies.ravel()) == pytest.approx(noise, rel=0.1)
@@ -115,6 +129,38 @@ def test_air_is_zero_and_the_pilot_finds_the_object(scan, client):
     assert not result.converged
     with h5py.File("out.h5") as file:
         assert file["pilot"][()].tolist() == [2, 4]
+
+
+@pytest.mark.parametrize("dead_in", ["weights", "counts"])
+def test_dead_rows_do_not_stop_a_slab_of_one(scan, client, dead_in):
+    live = np.isin(np.arange(12), [0, 1, 2, 3, 5, 6])[:, None, None]
+    reading = {"flat": 1} if dead_in == "counts" else {}
+    if dead_in == "counts":
+        write("dead.h5", replace(scan, sinogram=np.exp(-scan.sinogram) * live))
+    else:
+        write("dead.h5", replace(scan, weights=live))
+    mended = scan.sinogram.copy()
+    mended[:, 4] = mended[:, [3, 5]].mean(axis=1)
+    reconstruct_slabs("dead.h5", "out.h5", slab=1, settings=BRIEF, reading=reading, client=client)
+
+    fixed = replace(BRIEF, **choices("out.h5") | {"noise_norm": None})
+    alone = reconstruct(replace(scan, sinogram=mended[:, 4], image_shape=(16, 16)), settings=fixed)
+    images = read_result("out.h5").images
+    np.testing.assert_allclose(images[:, 4], alone.images, atol=1e-3)
+    assert np.flatnonzero(~images.any(axis=(0, 2, 3))).tolist() == [9, 10, 11]
+    filled, empty = gather_annotations(store.describe(Path("out.h5")))["findings"]
+    assert filled.message.endswith("neighbours (slices 4:5, and likewise in 2 more slabs)")
+    assert (filled.mended, empty.mended) == (True, False)
+
+
+def test_a_store_keeps_the_units_and_times(scan, client):
+    times = np.arange(20.0).reshape(4, 5)
+    units = {"pixel_size": 0.5, "detector_pitch": 0.5, "length_unit": "mm", "time_unit": "s"}
+    write("scan.h5", replace(scan, times=times, **units))
+    reconstruct_slabs("scan.h5", "out.h5", slab=6, settings=BRIEF, client=client)
+    result = read_result("out.h5")
+    assert (result.pixel_size, result.length_unit, result.time_unit) == (0.5, "mm", "s")
+    assert result.times.tolist() == [2, 7, 12, 17]
 
 
 def test_a_single_frame_has_no_flow(scan, client):

@@ -2,9 +2,10 @@
 
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
+from itertools import count
 from pathlib import Path
 
 import h5py
@@ -12,14 +13,17 @@ import numpy as np
 import psutil
 import pytest
 import slab_hooks
+from limits import file_size_limit
 
 from cil_mmgksof.io import read_result, write
+from cil_mmgksof.io.hdf5_writing import WritableFile
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.slabs import reconstruct_slabs
+from cil_mmgksof.slabs.pools import dask_pool, stop_if_abandoned
 
 pytestmark = pytest.mark.filterwarnings("ignore:not converged")
 
-SETTINGS = Settings(max_iterations=4, flow_estimator=slab_hooks.cheap_flow)
+SETTINGS = Settings(quick=True, repairs=(), max_iterations=4, flow_estimator=slab_hooks.cheap_flow)
 OPTIONS = {"slab": 2, "margin": 1, "settings": SETTINGS}
 # The driver reads once, the survey six times and the pilot once; then come the six slabs.
 FIRST_SLAB = 8
@@ -31,7 +35,7 @@ from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.slabs import reconstruct_slabs
 
 stall = functools.partial(slab_hooks.stall, folder=".", at={FIRST_SLAB + 3})
-settings = Settings(max_iterations=4, flow_estimator=slab_hooks.cheap_flow)
+settings = Settings(quick=True, repairs=(), max_iterations=4, flow_estimator=slab_hooks.cheap_flow)
 options = dict(slab=2, margin=1, settings=settings)
 reconstruct_slabs("scan.h5", "out.h5", prepare=stall, workers=1, **options)
 """
@@ -86,22 +90,90 @@ def test_a_killed_driver_keeps_its_finished_slabs_and_leaves_no_workers(unbroken
     with subprocess.Popen([sys.executable, "-c", DRIVER]) as driver:
         try:
             worker = stalled_process()
-            slab_hooks.wait_until(lambda: finished() == 6)
+            slab_hooks.wait_until(lambda: finished() == 5)
             with pytest.raises(OSError, match="another process is using it"):
                 reconstruct_slabs("scan.h5", "out.h5", client=client, **OPTIONS)
         finally:
             driver.kill()
     slab_hooks.wait_until(lambda: has_ended(worker))
-    with pytest.raises(ValueError, match="incomplete, with 6 of 12 slices"):
+    with pytest.raises(ValueError, match="incomplete, with 5 of 12 slices"):
         read_result("out.h5")
     with h5py.File("out.h5") as file:
-        assert np.isnan(file["images"][:, 6:]).all()
+        assert np.isnan(file["images"][:, 7:]).all()
 
     Path("again").mkdir()
     counting = partial(slab_hooks.stall, folder="again", at=None)
     reconstruct_slabs("scan.h5", "out.h5", client=client, prepare=counting, **OPTIONS)
     assert slab_hooks.count_read("again") == 1 + 6 + 3  # No pilot, and three slabs.
     assert_same("out.h5", unbroken)
+
+
+@pytest.mark.parametrize("writes", range(6, 10))
+def test_a_break_between_any_two_writes_at_a_joint(unbroken, client, monkeypatch, writes):
+    sync, calls = WritableFile.sync, count()
+
+    def breaking(file):
+        if next(calls) == writes:
+            raise KeyboardInterrupt
+        sync(file)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(WritableFile, "sync", breaking)
+        reconstruct_slabs("scan.h5", "out.h5", client=client, **OPTIONS)
+    reconstruct_slabs("scan.h5", "out.h5", client=client, **OPTIONS)
+    assert_same("out.h5", unbroken)
+
+
+def test_a_disk_that_fills_marks_nothing_finished(unbroken, client):
+    with h5py.File("unbroken.h5", "r+") as file:
+        file["finished"][:], file["holder"][:], file["images"][:] = False, -1, np.nan
+    size = Path("unbroken.h5").stat().st_size
+    with pytest.raises(OSError, match="File too large"), file_size_limit(size // 2):
+        reconstruct_slabs("scan.h5", "unbroken.h5", client=client, **OPTIONS)
+    reconstruct_slabs("scan.h5", "unbroken.h5", client=client, **OPTIONS)
+    assert_same("unbroken.h5", unbroken)
+
+
+def test_an_interruption_stops_the_slabs_on_a_cluster(client):
+    started, ended = [], []
+
+    def endless():
+        started.append(True)
+        try:
+            slab_hooks.wait_until(stop_if_abandoned)
+        except CancelledError:
+            ended.append(True)
+
+    slab_hooks.TASKS["endless"] = endless
+    with dask_pool(client) as pool:
+        results = pool.run({"first": int, "second": partial(slab_hooks.run_task, "endless")})
+        next(results)
+        slab_hooks.wait_until(lambda: started)
+        results.close()
+    slab_hooks.wait_until(lambda: ended)
+
+
+@pytest.mark.filterwarnings("error:the cluster has no workers")
+def test_an_empty_cluster_is_announced(monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr("cil_mmgksof.slabs.pools._POLL_SECONDS", 0.01)
+    with (
+        distributed.LocalCluster(n_workers=0, processes=False, **slab_hooks.LOOPBACK) as cluster,
+        pytest.raises(UserWarning, match="waiting for some to join"),
+    ):
+        reconstruct_slabs("scan.h5", "out.h5", client=cluster.scheduler_address, **OPTIONS)
+
+
+def test_overwrite_resumes_what_it_can_and_replaces_the_rest(unbroken, scan, client):
+    made = Path("unbroken.h5").stat().st_ino
+    options = OPTIONS | {"client": client, "overwrite": True}
+    reconstruct_slabs("scan.h5", "unbroken.h5", **options)
+    assert Path("unbroken.h5").stat().st_ino == made
+    write("other.h5", replace(scan, sinogram=2 * scan.sinogram))
+    reconstruct_slabs("other.h5", "unbroken.h5", **options)
+    assert read_result("unbroken.h5").images.sum() == pytest.approx(2 * unbroken.images.sum(), 1e-3)
+    reconstruct_slabs("scan.h5", "other.h5", **options)
+    assert_same("other.h5", unbroken)
 
 
 def test_a_dead_local_worker_is_one_clear_error(tmp_path):

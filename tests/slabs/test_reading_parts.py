@@ -15,7 +15,7 @@ from cil_mmgksof.slabs.pools import Pool
 
 pytestmark = pytest.mark.filterwarnings("ignore:not converged")
 
-BRIEF = Settings(max_iterations=3, flow_estimator=cheap_flow)
+BRIEF = Settings(quick=True, max_iterations=3, flow_estimator=cheap_flow)
 
 
 @pytest.fixture
@@ -35,7 +35,7 @@ def depths(monkeypatch):
 
 def test_nothing_reads_more_than_its_part(depths, client):
     reconstruct_slabs("scan.h5", "out.h5", slab=2, margin=1, settings=BRIEF, client=client)
-    assert set(depths) == {4}
+    assert set(depths) == {4, 1}  # The slices at a joint are read back one by one.
     depths.clear()
     part = read_result("out.h5", slices=range(5, 8))
     assert depths == [3]

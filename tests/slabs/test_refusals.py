@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import h5py
 import numpy as np
 import pytest
+from limits import file_size_limit
 
 from cil_mmgksof.io import read, write
 from cil_mmgksof.slabs import reconstruct_slabs
@@ -50,6 +51,11 @@ def test_a_scan_of_nothing_is_refused(scan, client):
     write("air.h5", replace(scan, sinogram=0 * scan.sinogram))
     with pytest.raises(ValueError, match="all zero"):
         reconstruct_slabs("air.h5", "out.h5", slab=4, client=client)
+
+
+def test_a_limit_on_file_size_is_met_before_any_work():
+    with pytest.raises(OSError, match=r"File too large: 'out\.h5'"), file_size_limit(8192):
+        reconstruct_slabs("scan.h5", "out.h5", slab=4, prepare=lambda scan: scan)
 
 
 def test_a_full_disk_is_refused(monkeypatch):

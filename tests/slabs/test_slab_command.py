@@ -16,16 +16,16 @@ from cil_mmgksof.slabs import reconstruct_slabs
 def test_a_continuous_scan_on_local_processes_without_dask(scan, client, capsys, monkeypatch):
     joined = scan.sinogram.swapaxes(0, 1).reshape(1, 12, 20, -1)
     write("turning.h5", replace(scan, sinogram=joined, angles=scan.angles.reshape(1, -1)))
-    line = "reconstruct turning.h5 -o out.h5 --slab 4 --margin 1 --workers 1 --iterations 3"
+    line = "reconstruct turning.h5 -o out.h5 --slab 4 --margin 1 --workers 1 --iterations 3 --quick"
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "distributed", None)
         assert main([*line.split(), "--no-motion", "--views-per-frame", "5"]) == 0
     output, errors = capsys.readouterr()
-    assert output == "wrote out.h5\n"
+    assert output.endswith("wrote out.h5\n")
     assert "warning: not converged in 12 of 12 slices" in errors
     assert "3/3" in errors
 
-    settings = Settings(motion=False, max_iterations=3)
+    settings = Settings(quick=True, motion=False, max_iterations=3)
     with pytest.warns(UserWarning, match="not converged"):
         reconstruct_slabs(
             "scan.h5", "framed.h5", slab=4, margin=1, settings=settings, client=client
@@ -43,7 +43,7 @@ def test_a_continuous_scan_on_local_processes_without_dask(scan, client, capsys,
         ("-o out.npz --workers 2", "--workers needs --slab"),
         ("-o out.h5 --slab 4 --checkpoint run.ckpt", "--checkpoint cannot go with --slab"),
         ("-o out.h5 --slab 4 --overlap 2", "--margin"),
-        ("-o out.h5 --slab 4 --scheduler inproc://unused", "cil-mmgksof[dask]"),
+        ("-o out.h5 --slab 4 --scheduler inproc://unused", "dask[distributed]"),
     ],
 )
 def test_refusals_are_one_line(capsys, monkeypatch, options, message):
