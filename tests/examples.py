@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import gaussian_filter, map_coordinates
 
 from cil_mmgksof.model.evidence import Candidate, Choice
 from cil_mmgksof.model.result import Result
@@ -60,3 +61,16 @@ def assert_same_result(found, expected):
     )
     np.testing.assert_equal(first, second)
     assert type(found.images) is type(found.flow) is np.ndarray
+
+
+def grains(space, seed=0):
+    noise = gaussian_filter(np.random.default_rng(seed).standard_normal(space), 1.5, mode="wrap")
+    return 0.65 + 0.35 * np.tanh(2 * noise / noise.std())
+
+
+def stretching(space, rates, *, frames=3, **changes):
+    """Grains that stretch about the first pixel, along each axis by the factor 1 + rate a frame."""
+    at, factors = np.indices(space), 1 + np.reshape(rates, (-1, *[1] * len(space)))
+    images = [map_coordinates(grains(space), at / factors**n, mode="mirror") for n in range(frames)]
+    flow = np.array([at * (factors - 1)] * (frames - 1), np.float32)
+    return full_result((frames, *space), images=np.array(images, np.float32), flow=flow, **changes)

@@ -3,7 +3,8 @@
 Around each pixel, the structure that fixes a motion in every direction is weighed against what
 speaks against it::
 
-    confidence = structure / (structure + faintness + rivalry + mismatch) · evenness · material
+    confidence = structure / (structure + faintness + rivalry + mismatch)
+                 · centrality · evenness · material
 
 It is a score from 0 to 1, and no probability. It has no unit, and scaling the images leaves it.
 """
@@ -36,11 +37,13 @@ from .strain import determinant
 
 # The Gaussians' deviations in pixels: of the neighbourhood, and against the images' noise.
 WINDOW, _BLUR = 2.5, 1.0
+# From this confidence on, the images around a pixel fix its motion.
+BELIEVED = 0.5
 # As shares of the object's typical value: the slope a pixel that only just counts as structure,
 # and the values between which air becomes material.
 _FAINT_SLOPE, _AIR, _MATERIAL = 0.007, 0.04, 0.12
 # A smooth flow follows the strongest edge nearby, so structure must be this share of that edge's.
-_RIVAL_SHARE = 0.07
+_RIVAL_SHARE = 0.05
 # In pixels: confidence is halved if the frames differ as much as this shift would make them.
 _MISMATCH = 0.6
 # Confidence is halved at this strain in one step, where a flow is torn or follows a contrast agent.
@@ -68,11 +71,16 @@ class Judge:
         check_number("window", window, above=0)
         self.images, self.flow, self.window = images, flow, window
         self.space = images.shape[1:]
+        self.shape = (len(flow), *self.space)
         self._axes = [n for n, size in enumerate(self.space) if size >= _THINNEST and n != normal]
         self._scale = _typical_value(images) or 1.0
         self._rivals = int(np.ceil(2 * window))
         margin = reach(_BLUR) + 1 + reach(window) + self._rivals + reach(window / 2)
         self._margins = [margin * (axis in self._axes) for axis in range(len(self.space))]
+
+    def __getitem__(self, index: tuple[Any, ...]) -> Floats:
+        """Let it stand for the array of all scores, indexed by a step and a slice for each axis."""
+        return self.confidence(index[0], index[1:])
 
     def confidence(self, step: int, box: Box) -> Floats:
         """Return the confidence of ``flow[step]`` in a box."""
@@ -98,6 +106,7 @@ class Judge:
         )
         mismatch = smooth((after - before) ** 2, self.window, self._axes) / _MISMATCH**2
         score = structure / (structure + _FAINT_SLOPE**2 + _RIVAL_SHARE * rival + mismatch)
+        score *= self._centrality(strongest)
         evenness = 1 / (1 + self._squared_strain(flow) / _STEEP_STRAIN**2)
         material = np.clip((np.minimum(before, after) - _AIR) / (_MATERIAL - _AIR), 0, 1)
         return (score * evenness * material * stays)[inner].astype(np.float32)
@@ -117,6 +126,15 @@ class Judge:
         others = (np.delete(np.arange(count), i) for i in range(count))
         minors = sum(determinant(tensor[np.ix_(rest, rest)]) for rest in others)
         return np.maximum(count * determinant(tensor) / minors, 0), total
+
+    def _centrality(self, strongest: Floats) -> Floats:
+        """Return 1 where structure lies all around a pixel, and less where it lies to one side.
+
+        Under a Gaussian window, the way to its centroid is window² times the slope of its log.
+        """
+        level = np.log(strongest + _FAINT_SLOPE**2)
+        squared_offset = self.window**2 * sum(slope(level, axis) ** 2 for axis in self._axes)
+        return np.exp(-squared_offset / 2)
 
     def _squared_strain(self, flow: Floats) -> Floats:
         total = np.zeros_like(flow[0])

@@ -87,8 +87,8 @@ def checked_frame(name: str, frame: int, frames: int) -> int:
     return int(frame) % frames
 
 
-def follow(flow: Any, points: Doubles, reference: int) -> Iterator[Stage]:
-    """Carry `points` of one frame, (len(space), ...) in pixels, to every frame.
+def follow(flow: Any, points: Doubles, reference: int, until: int | None = None) -> Iterator[Stage]:
+    """Carry `points` of one frame, (len(space), ...) in pixels, to every frame, or `until` one.
 
     The reference comes first, then the later frames in order, then the earlier ones in reverse.
     """
@@ -96,15 +96,25 @@ def follow(flow: Any, points: Doubles, reference: int) -> Iterator[Stage]:
     start = Stage(reference, points, np.zeros(points.shape[1:], bool))
     yield start
     space, (_, here, lost) = flow.shape[2:], start
-    for step in range(reference, len(flow)):
+    for step in range(reference, len(flow) if until is None else until):
         here = here + _flow_at(flow, step, here)
         lost = lost | ~is_inside(here, space)
         yield Stage(step + 1, here, lost)
     _, here, lost = start
-    for step in reversed(range(reference)):
+    for step in reversed(range(until or 0, reference)):
         here, unsolved = _step_back(flow, step, here)
         lost = lost | unsolved | ~is_inside(here, space)
         yield Stage(step, here, lost)
+
+
+def step_of(flow: Any, frame: int, points: Doubles) -> tuple[int, Doubles]:
+    """Return the step that stands for a frame's motion, and where its `points` are at its start.
+
+    That is the step from the frame, or for the last frame the one that led to it.
+    """
+    if frame < len(flow):
+        return frame, points
+    return frame - 1, _step_back(flow, frame - 1, points)[0]
 
 
 def _flow_at(flow: Any, step: int, points: Doubles) -> Doubles:

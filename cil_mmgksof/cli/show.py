@@ -1,39 +1,97 @@
-"""Draw a result: frames, flow, convergence and lambda as PNG, or frames and flow as GIF."""
+"""Draw a result: as a figure, an animation, or a report for a web browser."""
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .strain_options import add_strain_options, strain_options
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from cil_mmgksof.model.result import Result
+
+_STILLS = (".png", ".pdf", ".svg")
+_DPI = 200
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's options."""
     add = parser.add_argument
-    add("input", type=Path, help="a result, as .npz, NeXus or an .h5 store")
-    add(
-        "-o", "--output", type=Path, metavar="FILE", help=".png or .gif; default: the input as .png"
-    )
-    add("--frames", type=int, nargs="+", metavar="N", help="those in a PNG; default: up to six")
+    add("input", type=Path, help="a result or a store")
+    formats = ".png, .pdf, .svg, .gif or .html; default: the input as .png"
+    add("-o", "--output", type=Path, metavar="FILE", help=formats)
+    add("--frames", type=int, nargs="+", metavar="N", help="those in a figure; default: up to six")
+    maps = "any of images, arrows, colour, confidence, and the strains shear, volumetric, xx, xy..."
+    add("--maps", nargs="+", metavar="NAME", help=maps)
+    other = parser.add_mutually_exclusive_group().add_argument
+    other("--fit", action="store_true", help="draw the residual as a sinogram")
+    other("--orthogonal", action="store_true", help="draw three slices through a volume's frame")
+    add("--dpi", type=float, help=f"dots an inch, in a figure or a GIF; default: {_DPI}")
     add("--origin", choices=["lower", "upper"], default="lower", help="where row 0 is drawn")
+    add_strain_options(parser)
 
 
 def run(options: argparse.Namespace) -> None:
-    """Write the picture."""
-    from cil_mmgksof.io import read_result, store
+    """Write the picture. Of a volume, only the slices that it needs are read."""
+    import matplotlib
+
+    from cil_mmgksof.checks import check_number
     from cil_mmgksof.io.atomic import check_output, replacing
-    from cil_mmgksof.io.results import stored_kind
-    from cil_mmgksof.plots import plot_result, save_animation
+    from cil_mmgksof.io.results import open_result
+    from cil_mmgksof.plots import save_report
 
     output = options.output or options.input.with_suffix(".png")
-    check_output(output, suffixes=[".png", ".gif"], inputs=[options.input])
-    middle = None
-    if stored_kind(options.input) == store.KIND:  # Only the slice that is drawn need fit in memory.
-        middle = store.describe(options.input)["shape"][1] // 2
-    result = read_result(options.input, slices=middle)
-    if output.suffix.lower() == ".png":
-        figure = plot_result(result, frames=options.frames, origin=options.origin)
-        with replacing(output) as partial:
-            figure.savefig(partial, format="png")
-    elif options.frames:
-        raise ValueError("--frames is for a PNG; a GIF shows every frame")
-    else:
-        save_animation(output, {"images": result.images}, flow=result.flow, origin=options.origin)
+    check_output(output, suffixes=[*_STILLS, ".gif", ".html", ".htm"], inputs=[options.input])
+    suffix, dpi = output.suffix.lower(), _DPI if options.dpi is None else options.dpi
+    check_number("--dpi", dpi, above=9, at_most=2400)
+    _refuse_idle_options(options, suffix)
+    with open_result(options.input) as result:
+        if suffix in _STILLS:
+            figure = _figure(result, options)
+            # Publishers ask for TrueType fonts.
+            with replacing(output) as partial, matplotlib.rc_context({"pdf.fonttype": 42}):
+                figure.savefig(partial, format=suffix[1:], dpi=dpi)
+        elif suffix == ".gif":
+            _animate(output, result, options, dpi)
+        else:
+            shown = {"maps": options.maps, "origin": options.origin} | strain_options(options)
+            save_report(output, result, title=options.input.name, **shown)
     print(f"wrote {output}")
+
+
+def _refuse_idle_options(options: argparse.Namespace, suffix: str) -> None:
+    if suffix not in _STILLS:
+        names, fault = ["frames", "fit", "orthogonal"], "is for a PNG, PDF or SVG"
+        names += ["dpi"] * (suffix != ".gif")
+    else:
+        names, fault = ["frames", "maps"] * options.fit, "cannot go with --fit"
+    for name in names:
+        if getattr(options, name):
+            raise ValueError(f"--{name} {fault}")
+    if options.orthogonal and len(options.frames or ()) > 1:
+        raise ValueError("--orthogonal draws one frame")
+
+
+def _figure(result: "Result", options: argparse.Namespace) -> "Figure":
+    from cil_mmgksof import plots
+
+    shown = {"maps": options.maps, "origin": options.origin} | strain_options(options)
+    if options.fit:
+        return plots.plot_fit(result)
+    if options.orthogonal:
+        return plots.plot_slices(result, frame=(options.frames or [None])[0], **shown)
+    if options.maps:
+        return plots.plot_maps(result, frames=options.frames, **shown)
+    return plots.plot_result(result, frames=options.frames, origin=options.origin)
+
+
+def _animate(output: Path, result: "Result", options: argparse.Namespace, dpi: float) -> None:
+    from cil_mmgksof.plots.animation import animate
+    from cil_mmgksof.plots.maps import make_layer
+    from cil_mmgksof.plots.section import Section
+
+    section = Section(result.images, result.flow, result.grid, options.origin)
+    maps, frames = options.maps or ["images", *["colour"] * section.moves], range(section.frames)
+    layers = [make_layer(name, section, frames, **strain_options(options)) for name in maps]
+    animate(output, layers, dpi=dpi)

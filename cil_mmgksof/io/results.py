@@ -14,11 +14,13 @@ from cil_mmgksof.model.result import Result
 from cil_mmgksof.model.settings import Settings
 
 from . import store
-from .annotations import read_annotations
 from .atomic import PathLike
+from .hdf5 import open_hdf5
 from .lazy import lazy, open_npz
 from .loading import Slices, blaming, check_stamp, container, load, slice_range, text
+from .provenance import settings_to_resume
 from .readers import nexus
+from .slab_notes import gather_annotations
 from .writers.hdf5 import write_hdf5
 from .writers.imagej import open_imagej, read_info, write_imagej
 from .writers.keys import HISTORY, KIND, VERSION
@@ -73,7 +75,7 @@ def stored_kind(path: Path) -> str | None:
             with np.load(path) as archive:
                 return text(archive["format"]) if "format" in archive else None
         if container(path) == "hdf5":
-            with h5py.File(path) as file:
+            with open_hdf5(path) as file:
                 if GROUP in file:
                     return KIND
                 return text(load(file["format"])) if "format" in file else None
@@ -90,7 +92,7 @@ def _open_keys(path: Path, kind: str | None, files: ExitStack) -> Mapping[str, A
     elif container(path) == "tiff":
         keys = open_imagej(path)
     else:
-        file = files.enter_context(h5py.File(path))
+        file = files.enter_context(open_hdf5(path))
         if kind == store.KIND:
             return _store_keys(file)
         keys = {**file[GROUP], "images": file[nexus.DATA]} if GROUP in file else {**file}
@@ -113,10 +115,11 @@ def _result(stored: Mapping[str, Any], slices: Slices) -> Result:
     flow: Any = lazy(stored["flow"])
     steps, _, *space = flow.shape
     images: Any = lazy(stored["images"], (steps + 1, *space))
+    settings = Settings.from_dict(json.loads(text(load(stored["settings"]))))
     result = Result(
         images=images,
         flow=flow,
-        settings=Settings.from_dict(json.loads(text(load(stored["settings"])))),
+        settings=settings_to_resume(stored, settings),
         converged=bool(load(stored["converged"])),
         stop_reason=text(load(stored["stop_reason"])),
         noise_norm=float(load(stored["noise_norm"])),
@@ -125,7 +128,7 @@ def _result(stored: Mapping[str, Any], slices: Slices) -> Result:
             for name in stored
             if name.startswith(HISTORY)
         },
-        **read_annotations(stored),
+        **gather_annotations(stored),
     )
     spacing = result.grid.spacing
     if slices is None:

@@ -1,5 +1,21 @@
-"""Pictures of frames, flow and convergence."""
+"""Pictures of frames, flow, strain and the fit, as figures, animations and a report.
 
-from .frames import plot_frames, plot_result, save_animation
+Figures are made without pyplot, so they need no screen. They display in a notebook as they are,
+and their ``savefig`` writes PNG, PDF or SVG.
+"""
 
-__all__ = ["plot_frames", "plot_result", "save_animation"]
+from .animation import save_animation
+from .diagnostics import plot_fit
+from .frames import plot_frames, plot_maps, plot_result
+from .report import save_report
+from .volumes import plot_slices
+
+__all__ = [
+    "plot_fit",
+    "plot_frames",
+    "plot_maps",
+    "plot_result",
+    "plot_slices",
+    "save_animation",
+    "save_report",
+]

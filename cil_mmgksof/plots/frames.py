@@ -1,187 +1,188 @@
-"""Pictures of frames, flow and convergence.
+"""Grids of frames: a column for each time, and a row for each sequence or map.
 
-Figures are made without pyplot, so they need no screen; save one with its ``savefig``. Of a
-volume, the middle slice is drawn, with the flow in its plane.
+Of a volume, the middle slice is drawn, with the motion in its plane.
 """
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import hsv_to_rgb
 from matplotlib.figure import Figure, SubFigure
 from numpy.typing import ArrayLike
-from PIL import Image
 
-from cil_mmgksof.checks import check_number
-from cil_mmgksof.io.atomic import PathLike, check_output, replacing
+from cil_mmgksof.analysis.grid import Grid, make_grid
+from cil_mmgksof.analysis.labelled import as_frames, labelled_units
+from cil_mmgksof.analysis.strain import Kind
+from cil_mmgksof.checks import check_choice
 from cil_mmgksof.model.result import Result
 
-Origin = Literal["lower", "upper"]
+from .canvas import FONT_SIZE, draw_scale_bar, literal, new_figure, time_label
+from .diagnostics import draw_history
+from .layers import Layer
+from .maps import make_layer
+from .section import Origin, Section
 
-_PANEL_INCHES = 2.0
-_MOST_COLUMNS = 6
-# In pixels a frame. Below it, the noise in a still object's flow would be drawn in full colour.
-_LEAST_RIM_SPEED = 0.5
-_CURVES = {"residual": "residual ‖Hu − b‖", "objective": "objective", "parameter": "λ"}
+Overlay = Literal["colour", "arrows"]
+
+_PANEL_INCHES = 1.7
+# The room for the keys and the rows' names, and for the columns' titles.
+_SIDE_INCHES, _TOP_INCHES = 1.25, 0.35
 
 
 def plot_frames(
-    images: Mapping[str, ArrayLike],
+    images: Mapping[str, Any] | Any,
     *,
     flow: ArrayLike | None = None,
     frames: Sequence[int] | None = None,
     origin: Origin = "lower",
+    overlay: Overlay = "colour",
 ) -> Figure:
     """Draw a row of frames for each sequence, all on the grey scale of the first.
 
     Parameters
     ----------
     images
-        Sequences of one shape, (frames, *space), by their labels.
+        Sequences of one shape, (frames, *space), by their labels; or just one. Each is an array, a
+        `Result`, or CIL's `ImageData` in any order of axes. The first with units lends them.
     flow
-        (frames - 1, len(space), *space), in pixels a frame: a last row, with its colour wheel.
+        (frames - 1, len(space), *space), in pixels a frame. It is drawn in a last row, over the
+        sequence that bears it out best, and fades where that does not.
     frames
         The frames to draw; by default up to six, evenly spaced.
     origin
         Where row 0 goes: "lower" as in CIL, or "upper" as in MATLAB.
+    overlay
+        How the flow is drawn.
     """
-    panels = _Panels(images, flow, origin)
-    frames = panels.choose(frames)
-    figure = _figure(len(frames) + 0.8, panels.rows * panels.aspect)
-    panels.draw_grid(figure, frames)
-    return figure
+    sections = labelled_sections(images, flow, origin)
+    frames = next(iter(sections.values())).choose(frames)
+    return grid_figure(sequence_layers(sections, frames, overlay), frames)
+
+
+def plot_maps(
+    result: Result,
+    *,
+    maps: Sequence[str] = ("images", "arrows", "shear"),
+    frames: Sequence[int] | None = None,
+    reference: int = 0,
+    kind: Kind = "green-lagrange",
+    smoothing: float = 0.0,
+    origin: Origin = "lower",
+) -> Figure:
+    """Draw a row for each of some measurements, over the images and faded where they are doubtful.
+
+    Parameters
+    ----------
+    result
+        What to draw.
+    maps
+        Any of "images"; the velocity as "arrows" or "colour"; "confidence"; and the strain's
+        "shear" or "volumetric" part, or a component such as "yy" or "xy". Strain is drawn where
+        the material is in each frame.
+    frames, origin
+        As for `plot_frames`.
+    reference, kind, smoothing
+        As for `Result.strain`.
+    """
+    section = Section(result.images, result.flow, result.grid, origin)
+    frames = section.choose(frames)
+    gauge: dict[str, Any] = {"reference": reference, "kind": kind, "smoothing": smoothing}
+    return grid_figure(
+        [make_layer(name, section, frames, **gauge) for name in listed(maps)], frames
+    )
 
 
 def plot_result(
     result: Result, *, frames: Sequence[int] | None = None, origin: Origin = "lower"
 ) -> Figure:
-    """Draw a result's frames and flow as `plot_frames` does, above its convergence and λ."""
-    panels = _Panels({"images": result.images}, result.flow, origin)
-    frames = panels.choose(frames)
-    heights = [panels.rows * panels.aspect, 1.2]
-    figure = _figure(max(len(frames) + 0.8, 4.5), sum(heights))
-    top, bottom = figure.subfigures(2, height_ratios=heights, squeeze=False)[:, 0]
-    panels.draw_grid(top, frames)
-    for axes, (name, title) in zip(bottom.subplots(1, len(_CURVES)), _CURVES.items(), strict=True):
-        values = result.history[name]
-        axes.plot(np.arange(1, len(values) + 1), values)
-        axes.set(title=title, xlabel="iteration", yscale="log" if (values > 0).any() else "linear")
+    """Draw a result's frames, velocity and confidence as `plot_maps` does, and its convergence."""
+    section = Section(result.images, result.flow, result.grid, origin)
+    frames = section.choose(frames)
+    maps = ["images", "arrows", "confidence"] if section.moves else ["images"]
+    layers = [make_layer(name, section, frames) for name in maps]
+    width, height = grid_size(section, len(layers), len(frames))
+    figure = new_figure(max(width, 6), height + 1.9, "constrained")
+    top, bottom = figure.subfigures(2, height_ratios=[height, 1.75], hspace=0.04, squeeze=False)[
+        :, 0
+    ]
+    draw_grid(top, layers, frames)
+    draw_history(bottom, result.history)
     return figure
 
 
-def save_animation(
-    path: PathLike,
-    images: Mapping[str, ArrayLike],
-    *,
-    flow: ArrayLike | None = None,
-    origin: Origin = "lower",
-    frame_rate: float = 8.0,
-) -> None:
-    """Write a looping GIF of sequences side by side, at `frame_rate` frames a second.
-
-    The other arguments are those of `plot_frames`.
-    """
-    check_output(path, suffixes=[".gif"])
-    check_number("frame_rate", frame_rate, above=0)
-    panels = _Panels(images, flow, origin)
-    moving = panels.flow is not None
-    widths = [1.0] * panels.rows + [0.6] * moving
-    figure = _figure(1.4 * sum(widths), 1.4 * panels.aspect + 0.2)
-    row = figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0]
-    artists = [panels.show(axes, layer) for axes, layer in zip(row, panels.at(0), strict=False)]
-    for axes, label in zip(row, panels.labels, strict=False):
-        axes.set_title(label)
-    if moving:
-        panels.draw_wheel(row[-1])
-    canvas, pages = FigureCanvasAgg(figure), []
-    for frame in range(panels.frames):
-        figure.suptitle(f"frame {frame}")
-        for artist, layer in zip(artists, panels.at(frame), strict=True):
-            artist.set_data(layer)
-        canvas.draw()
-        figure.set_layout_engine("none")  # Later frames keep the first one's layout.
-        pages.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
-    with replacing(path) as partial:
-        options = {"append_images": pages[1:], "duration": 1000 / frame_rate, "loop": 0}
-        pages[0].save(partial, "GIF", save_all=True, **options)
+def listed(maps: Sequence[str]) -> list[str]:
+    """Return one name, or several, as a list."""
+    if not len(maps):
+        raise ValueError("maps must name at least one map")
+    return [maps] if isinstance(maps, str) else list(maps)
 
 
-class _Panels:
-    """Sequences and their flow, on scales that every frame shares."""
-
-    def __init__(
-        self, images: Mapping[str, ArrayLike], flow: ArrayLike | None, origin: Origin
-    ) -> None:
-        sequences = [np.asarray(sequence) for sequence in images.values()]
-        shapes = {sequence.shape for sequence in sequences}
-        if len(shapes) != 1 or sequences[0].ndim not in (3, 4):
-            raise ValueError(f"images must share one shape, (frames, *space); got {shapes}")
-        self.frames, *space = sequences[0].shape
-        plane = (..., space[0] // 2, slice(None), slice(None)) if len(space) == 3 else (...,)
-        self.sequences = [sequence[plane] for sequence in sequences]
-        self.labels, self.origin = list(images), origin
-        self.aspect = float(np.clip(space[-2] / space[-1], 0.4, 2))
-        low, high = np.percentile(self.sequences[0], [0.1, 99.9])
-        self.black = min(low, 0.0)
-        self.white = high if high > 0 else max(self.sequences[0].max(), 0.0)
-        self.flow = None
-        if flow is not None and self.frames > 1:
-            flow, expected = np.asarray(flow), (self.frames - 1, len(space), *space)
-            if flow.shape != expected:
-                raise ValueError(f"flow must have shape {expected}; got {flow.shape}")
-            self.flow = flow[plane][:, -2:]
-            speeds = np.hypot(self.flow[:, 0], self.flow[:, 1])
-            self.speed = max(float(np.percentile(speeds, 99.5)), _LEAST_RIM_SPEED)
-            self.labels.append("flow")
-        self.rows = len(self.labels)
-
-    def choose(self, frames: Sequence[int] | None) -> list[int]:
-        if frames is None:
-            spaced = np.linspace(0, self.frames - 1, min(self.frames, _MOST_COLUMNS))
-            return [round(frame) for frame in spaced]
-        if not len(frames) or not all(0 <= frame < self.frames for frame in frames):
-            raise ValueError(f"frames must be from 0 to {self.frames - 1}; got {frames}")
-        return list(frames)
-
-    def at(self, frame: int) -> list[np.ndarray]:
-        """Return one picture for each label. The last frame shows the flow that led to it."""
-        layers = [sequence[frame] for sequence in self.sequences]
-        if self.flow is not None:
-            layers.append(self._colours(self.flow[min(frame, self.frames - 2)] / self.speed))
-        return layers
-
-    def show(self, axes: Any, layer: np.ndarray) -> Any:
-        axes.set(xticks=[], yticks=[])
-        return axes.imshow(layer, "gray", vmin=self.black, vmax=self.white, origin=self.origin)
-
-    def draw_grid(self, figure: Figure | SubFigure, frames: list[int]) -> None:
-        widths = [1.0] * len(frames) + [0.6]
-        grid = figure.subplots(self.rows, len(widths), width_ratios=widths, squeeze=False)
-        for column, frame in zip(grid.T, frames, strict=False):
-            column[0].set_title(f"frame {frame}")
-            for axes, layer in zip(column, self.at(frame), strict=True):
-                self.show(axes, layer)
-        for row, label in zip(grid, self.labels, strict=True):
-            row[0].set_ylabel(label)
-            row[-1].set_axis_off()
-        figure.colorbar(grid[0, 0].images[0], cax=grid[0, -1].inset_axes([0.1, 0.1, 0.12, 0.8]))
-        if self.flow is not None:
-            self.draw_wheel(grid[-1, -1])
-
-    def draw_wheel(self, axes: Any) -> None:
-        disc = np.mgrid[-1:1:129j, -1:1:129j]
-        axes.imshow(np.dstack([self._colours(disc), np.hypot(*disc) <= 1]), origin=self.origin)
-        axes.set_title(f"rim: {self.speed:.2g} pixels\na frame", fontsize="small")
-        axes.set_axis_off()
-
-    def _colours(self, flow: np.ndarray) -> np.ndarray:
-        """Return hue for direction on the page, red to the right, and white for rest."""
-        upwards = flow[0] if self.origin == "lower" else -flow[0]
-        hue = np.arctan2(upwards, flow[1]) / (2 * np.pi) % 1
-        return hsv_to_rgb(np.dstack([hue, np.hypot(*flow).clip(0, 1), np.ones_like(hue)]))
+def labelled_sections(images: Any, flow: ArrayLike | None, origin: Origin) -> dict[str, Section]:
+    """Return a section for each sequence that `plot_frames` takes, each with the flow."""
+    given = dict(images) if isinstance(images, Mapping) else {"images": images}
+    sequences = {
+        label: each.images if isinstance(each, Result) else np.asarray(as_frames(each))
+        for label, each in given.items()
+    }
+    shapes = {sequence.shape for sequence in sequences.values()}
+    if len(shapes) != 1 or len(shape := next(iter(shapes))) not in (3, 4):
+        raise ValueError(f"images must share one shape, (frames, *space); got {shapes}")
+    if flow is not None and shape[0] > 1:
+        flow, expected = np.asarray(flow), (shape[0] - 1, len(shape) - 1, *shape[1:])
+        if flow.shape != expected:
+            raise ValueError(f"flow must have shape {expected}; got {flow.shape}")
+    grid = _first_grid(list(given.values()), shape)
+    return {label: Section(sequence, flow, grid, origin) for label, sequence in sequences.items()}
 
 
-def _figure(columns: float, rows: float) -> Figure:
-    return Figure((_PANEL_INCHES * columns, _PANEL_INCHES * rows + 0.4), layout="constrained")
+def _first_grid(sequences: list[Any], shape: tuple[int, ...]) -> Grid:
+    for each in sequences:
+        if isinstance(each, Result):
+            return each.grid
+        if units := labelled_units(each):
+            return make_grid(shape, **units)
+    return make_grid(shape)
+
+
+def sequence_layers(
+    sections: Mapping[str, Section], frames: Sequence[int], overlay: Overlay
+) -> list[Layer]:
+    """Return a layer for each section, and one for the flow, all on the greys of the first."""
+    check_choice("overlay", overlay, ("colour", "arrows"))
+    layers = [Layer(section, frames) for section in sections.values()]
+    for layer, label in zip(layers, sections, strict=True):
+        layer.label, layer.colours = label, layers[0].greys
+    if layers[0].section.moves:
+        middle = frames[len(frames) // 2]
+        best = max(sections.values(), key=lambda section: section.motion(middle)[1].mean())
+        layers.append(make_layer(overlay, best, frames))
+    for layer in layers:
+        layer.greys = layers[0].greys
+    return layers
+
+
+def grid_size(section: Section, rows: int, columns: int) -> tuple[float, float]:
+    """Return the width and height of a grid, in inches."""
+    aspect = float(np.clip(section.height / section.width, 0.25, 3))
+    width = _PANEL_INCHES / min(aspect, 1) ** 0.5
+    return columns * (width + 0.04) + _SIDE_INCHES, rows * (width * aspect + 0.04) + _TOP_INCHES
+
+
+def grid_figure(layers: Sequence[Layer], frames: Sequence[int]) -> Figure:
+    """Return a figure that holds just a grid."""
+    figure = new_figure(*grid_size(layers[0].section, len(layers), len(frames)))
+    draw_grid(figure, layers, frames)
+    return figure
+
+
+def draw_grid(figure: Figure | SubFigure, layers: Sequence[Layer], frames: Sequence[int]) -> None:
+    """Draw each layer in each frame, with times, keys and a scale bar."""
+    section, panels = layers[0].section, figure.subplots(len(layers), len(frames), squeeze=False)
+    for row, layer in zip(panels, layers, strict=True):
+        for axes, frame in zip(row, frames, strict=True):
+            layer.draw(axes, frame)
+        row[0].set_ylabel(layer.label, size=FONT_SIZE)
+        layer.draw_key(row[-1])
+    for axes, frame in zip(panels[0], frames, strict=True):
+        axes.set_title(literal(time_label(section.grid, frame)), size=FONT_SIZE, pad=4)
+    draw_scale_bar(panels[0, 0], section.width, section.grid.length_unit)

@@ -1,16 +1,11 @@
 import numpy as np
 import pytest
-from examples import bare_result
+from examples import bare_result, grains
 from scipy.ndimage import gaussian_filter
 
 from cil_mmgksof.analysis.sampling import TILE_SIDES
 
 spaces = pytest.mark.parametrize("space", [(48, 48), (24, 24, 24)])
-
-
-def grains(space, seed=0):
-    noise = gaussian_filter(np.random.default_rng(seed).standard_normal(space), 1.5, mode="wrap")
-    return 0.65 + 0.35 * np.tanh(2 * noise / noise.std())
 
 
 def sliding(image, *, claimed=1.0, frames=2, gain=1.0):
@@ -74,3 +69,10 @@ def test_a_path_is_spoiled_by_one_bad_step_or_by_leaving():
     assert forwards[2, :, 45].min() > 0 == forwards[3, :, 45].max()
     result.images[2] = grains((48, 48), seed=1)
     assert result.confidence(0)[4].mean() < 0.2 < 0.65 < result.confidence(0)[1, :, :40].mean()
+
+
+def test_a_strong_feature_does_not_vouch_for_the_blank_around_it():
+    radius = np.hypot(*(np.indices((48, 48)) - 24))
+    scores = sliding(0.2 + (radius < 5)).confidence()[0]
+    assert scores[radius < 5].min() > 0.6
+    assert scores[radius > 9].max() < 0.2

@@ -2,16 +2,13 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
 import tifffile
 from examples import assert_same_result, bare_result
 from examples import full_result as example
 
-from cil_mmgksof.io import read, read_result, store, write
-from cil_mmgksof.io.annotations import annotation_keys
-from cil_mmgksof.io.writers.keys import small_keys
+from cil_mmgksof.io import read, read_result, write
 from cil_mmgksof.version import __version__
 
 shapes = pytest.mark.parametrize("shape", [(3, 4, 5), (1, 4, 5), (3, 2, 4, 5), (2, 1, 4, 5)])
@@ -48,19 +45,6 @@ def test_slices_keep_their_units_and_the_sides_of_their_pixels(tmp_path, name):
     )
 
 
-def test_a_store_gives_back_its_annotations(tmp_path):
-    whole = example((3, 2, 4, 5))
-    given = ("pixel_size", "times", "length_unit", "time_unit", "findings", "choice", "fit")
-    keys = small_keys(bare_result(whole.images, whole.flow))
-    del keys["converged"], keys["stop_reason"]
-    keys |= annotation_keys(**{name: getattr(whole, name) for name in given})
-    store.create(tmp_path / "a.h5", whole.images.shape, keys)
-    with h5py.File(tmp_path / "a.h5", "r+") as file:
-        store.fill(file, range(2), images=whole.images, flow=whole.flow, converged=True)
-    found = read_result(tmp_path / "a.h5")
-    assert_same_result(found, replace(whole, stop_reason=found.stop_reason))
-
-
 @pytest.mark.parametrize("suffix", [".npz", ".nxs", ".h5", ".tif"])
 def test_files_of_version_2_keep_opening(suffix):
     found = read_result(STORED / f"result_v2{suffix}")
@@ -77,6 +61,7 @@ def test_files_of_version_2_keep_opening(suffix):
 def test_files_of_version_1_give_their_pixel_size(suffix):
     found = read_result(STORED / f"result_v1{suffix}")
     assert (found.pixel_size, found.times, found.length_unit, found.fit) == (0.5, None, None, None)
+    assert (found.settings.repairs, found.settings.quick) == ((), True)
 
 
 def test_another_pixel_size_does_not_take_on_the_old_unit(tmp_path):

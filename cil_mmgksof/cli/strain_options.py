@@ -1,0 +1,18 @@
+"""The options that say how strain is measured."""
+
+import argparse
+from typing import Any
+
+
+def add_strain_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options that `strain_options` returns."""
+    add = parser.add_argument_group("displacement, strain and tracks").add_argument
+    add("--reference", type=int, default=0, metavar="N", help="the frame they start in; default: 0")
+    kinds = ["green-lagrange", "small"]
+    add("--strain", choices=kinds, default=kinds[0], help=f"default: {kinds[0]}")
+    add("--gauge", type=float, default=0.0, metavar="PIXELS", help="smooth the strain this much")
+
+
+def strain_options(options: argparse.Namespace) -> dict[str, Any]:
+    """Return the arguments of `Result.strain`."""
+    return {"reference": options.reference, "kind": options.strain, "smoothing": options.gauge}

@@ -1,0 +1,85 @@
+"""Results and stores converted for other programs, without being loaded whole."""
+
+import os
+from contextlib import ExitStack
+from pathlib import Path
+
+from numpy.typing import ArrayLike
+
+from cil_mmgksof.analysis.kinematics import checked_frame
+from cil_mmgksof.analysis.strain import Kind, check_gauge
+from cil_mmgksof.model.result import Result
+
+from .atomic import PathLike, check_output
+from .overwriting import check_replaceable
+from .points import read_points
+from .results import WRITERS, open_result
+from .writers import paraview, tracks
+
+_MARKS = {".pvd": paraview.MARK, ".csv": tracks.MARK}
+
+
+def export(
+    source: Result | PathLike,
+    output: PathLike,
+    *,
+    slices: int | range | None = None,
+    reference: int = 0,
+    kind: Kind = "green-lagrange",
+    smoothing: float = 0.0,
+    points: ArrayLike | PathLike | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Convert a result for ParaView, ImageJ, CIL or a spreadsheet, a part at a time.
+
+    Parameters
+    ----------
+    source : Result or path
+        A result, or a file that `read_result` opens. The file need not fit in memory.
+    output : path
+        Its suffix chooses the format: .pvd for a ParaView time series of the images, velocity,
+        displacement, strain and confidence; .csv for tracks; or any that `write` takes.
+    slices : int or range, optional
+        Of a volume in a file, as for `read_result`.
+    reference, kind, smoothing
+        As for `Result.strain`.
+    points : array of shape (n, len(space)), or path, optional
+        The points to track, as for `Result.tracks`; or a table with columns headed x, y and z.
+        By default every fourth pixel along each axis, where the confidence is 0.5 or more.
+    overwrite : bool
+        Replace `output` even if it is not a result or an export.
+    """
+    output, suffix = Path(output), Path(output).suffix.lower()
+    inputs = [each for each in (source, points) if isinstance(each, str | os.PathLike)]
+    check_output(output, suffixes=[*_MARKS, *WRITERS], inputs=inputs)
+    check_gauge(kind, smoothing)
+    if points is not None and suffix != ".csv":
+        raise ValueError("points are for tracks, whose file ends in .csv")
+    if not overwrite and not _is_export(output):
+        check_replaceable(output)
+    with ExitStack() as files:
+        if not isinstance(source, Result):
+            source = files.enter_context(open_result(source, slices=slices))
+        elif slices is not None:
+            raise ValueError("slices are chosen from a file, not from a Result")
+        reference = checked_frame("reference", reference, len(source.grid.times))
+        if suffix == ".pvd":
+            paraview.write_paraview(
+                output, source, reference=reference, kind=kind, smoothing=smoothing
+            )
+        elif suffix == ".csv":
+            places = (
+                read_points(Path(points), source.grid)
+                if isinstance(points, str | os.PathLike)
+                else points
+            )
+            tracks.write_tracks(output, source, reference=reference, points=places)
+        else:
+            WRITERS[suffix](output, source)
+
+
+def _is_export(path: Path) -> bool:
+    if path.suffix.lower() not in _MARKS or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return _MARKS[path.suffix.lower()].encode() in file.read(100)

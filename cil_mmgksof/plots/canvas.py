@@ -1,0 +1,91 @@
+"""Figures, and the marks that tell their scale."""
+
+import io
+import math
+from typing import Any, Literal
+
+from matplotlib import patheffects
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from cil_mmgksof.analysis.grid import Grid
+
+FONT_SIZE = 9
+_MARGIN_INCHES = 0.05
+
+
+class ShownFigure(Figure):
+    """A figure that a notebook displays, whether or not Matplotlib's backend has been set."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
+def new_figure(
+    width: float, height: float, layout: Literal["compressed", "constrained"] = "compressed"
+) -> Figure:
+    """Return a figure of this size in inches, whose panels nearly touch."""
+    figure = ShownFigure((width, height), dpi=150, layout=layout)
+    engine: Any = figure.get_layout_engine()
+    x, y = _MARGIN_INCHES / width, _MARGIN_INCHES / height
+    engine.set(w_pad=0.02, h_pad=0.02, wspace=0, hspace=0, rect=(x, y, 1 - 2 * x, 1 - 2 * y))
+    return figure
+
+
+def literal(text: str) -> str:
+    """Return text from a file such that Matplotlib reads no formula into it."""
+    return text.replace("$", r"\$")
+
+
+def counted(value: float, unit: str) -> str:
+    """Return a value with its unit, which takes a plural if it is a word of ours."""
+    is_word = unit in ("pixel", "length unit", "time unit")
+    return f"{value:g} {unit}{'s' * (is_word and value != 1)}"
+
+
+def time_label(grid: Grid, frame: int) -> str:
+    """Return a frame's time, with the digits that tell it from its neighbours'."""
+    if grid.time_unit == "frame" and grid.times[frame] == frame:
+        return f"frame {frame}"
+    decimals = max(1 - math.floor(math.log10(grid.mean_interval)), 0)
+    unit = "" if grid.time_unit == "time unit" else grid.time_unit
+    return f"t = {round(grid.times[frame], decimals) + 0:.15g} {unit}".strip()
+
+
+def bar_length(width: float) -> float:
+    """Return a round length for the scale bar of a picture this wide."""
+    decade = 10.0 ** math.floor(math.log10(0.3 * width))
+    return max(n * decade for n in (1, 2, 5) if n * decade <= 0.3001 * width)
+
+
+def draw_scale_bar(axes: Any, width: float, unit: str) -> None:
+    """Draw a bar in the lower left corner of a picture that is `width` wide."""
+    length, outline = bar_length(width), [patheffects.withStroke(linewidth=1.5, foreground="k")]
+    ends = [0.04, 0.04 + length / width]
+    style: dict[str, Any] = {"color": "white", "transform": axes.transAxes, "zorder": 5}
+    axes.add_artist(Line2D(ends, [0.04] * 2, linewidth=2, solid_capstyle="butt", **style))
+    label = literal(counted(length, unit))
+    options = {"textcoords": "offset points", "xycoords": "axes fraction", "in_layout": False}
+    axes.annotate(
+        label,
+        (0.04, 0.04),
+        (0, 3),
+        color="white",
+        size=FONT_SIZE - 1,
+        path_effects=outline,
+        **options,
+    )
+
+
+def draw_colour_bar(beside: Any, colours: ScalarMappable, label: str) -> None:
+    """Draw a labelled colour bar to the right of some axes."""
+    bar = beside.figure.colorbar(colours, cax=beside.inset_axes([1.04, 0.05, 0.055, 0.9]))
+    bar.set_label(literal(label), size=FONT_SIZE)
+    bar.locator = MaxNLocator(4, steps=[1, 2, 5, 10])
+    bar.outline.set_linewidth(0.5)
+    bar.ax.tick_params(labelsize=FONT_SIZE - 1, length=2, width=0.5, pad=2)
+    bar.ax.yaxis.get_offset_text().set(size=FONT_SIZE - 1, horizontalalignment="left")

@@ -1,0 +1,141 @@
+"""One plane through a sequence, and what is measured in it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+
+from cil_mmgksof.analysis.confidence import Judge, along_paths
+from cil_mmgksof.analysis.grid import Grid
+from cil_mmgksof.analysis.kinematics import checked_frame, follow, in_lengths, step_of
+from cil_mmgksof.analysis.sampling import Box, pixel_centres, reach, sample, whole, widen
+from cil_mmgksof.analysis.strain import (
+    Kind,
+    Strain,
+    from_gradient,
+    gradient_of,
+    reversed_gradient,
+)
+from cil_mmgksof.checks import check_choice, check_count
+
+Origin = Literal["lower", "upper"]
+
+
+class Section:
+    """A 2D sequence, or one slice of a volume's. Only what is drawn is read.
+
+    Parameters
+    ----------
+    images : array, shape (frames, *space)
+    flow : array, shape (frames - 1, len(space), *space), or None
+    grid : Grid
+    origin : {"lower", "upper"}
+        Where row 0 goes. Slices always run upwards.
+    normal, index : int
+        Of a volume: the axis that is cut, and where; by default in the middle.
+    """
+
+    def __init__(
+        self,
+        images: Any,
+        flow: Any,
+        grid: Grid,
+        origin: Origin,
+        normal: int = 0,
+        index: int | None = None,
+    ) -> None:
+        check_choice("origin", origin, ("lower", "upper"))
+        self.images, self.flow, self.grid = images, flow, grid
+        self.frames, self.space = len(images), images.shape[1:]
+        self.normal = normal if len(self.space) == 3 else None
+        self.axes = [axis for axis in range(len(self.space)) if axis != self.normal]
+        self.origin = "lower" if self.normal else origin
+        self.shape = tuple(self.space[axis] for axis in self.axes)
+        self.height, self.width = (self.space[axis] * grid.spacing[axis] for axis in self.axes)
+        self._box = self._plane(self.space[normal] // 2 if index is None else index)
+        self._scores: dict[tuple[int, int], np.ndarray] = {}
+
+    @property
+    def moves(self) -> bool:
+        """Whether there is a flow to draw."""
+        return self.flow is not None and self.frames > 1
+
+    def choose(self, frames: Sequence[int] | None, most: int = 6) -> list[int]:
+        """Return the frames that were asked for; by default some, evenly spaced."""
+        if frames is None:
+            return [round(n) for n in np.linspace(0, self.frames - 1, min(self.frames, most))]
+        if not len(frames) or not all(0 <= frame < self.frames for frame in frames):
+            raise ValueError(f"frames must be from 0 to {self.frames - 1}; got {frames}")
+        for frame in frames:
+            check_count("each frame", frame, at_least=0)
+        return list(frames)
+
+    def image(self, frame: int) -> np.ndarray:
+        """Return a frame's plane."""
+        return self.images[(frame, *self._box)].reshape(self.shape)
+
+    def motion(self, frame: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the velocity in the plane, and its confidence.
+
+        The last frame has those of the step that brought its material there.
+        """
+        step, points = step_of(self.flow, frame, pixel_centres(self._box))
+        scale = np.take(self.grid.spacing, self.axes) / np.diff(self.grid.times)[step]
+        flow = np.array([sample(self.flow, (step, axis), points) for axis in self.axes])
+        velocity = flow.reshape(2, *self.shape) * scale[:, None, None]
+        return velocity, sample(_Scores(self), (step,), points).reshape(self.shape)
+
+    def strain(
+        self, frame: int, *, reference: int, kind: Kind, smoothing: float
+    ) -> tuple[Strain, np.ndarray]:
+        """Return the strain of the material that is in the plane now, and its confidence."""
+        reference = checked_frame("reference", reference, self.frames)
+        outer, inner = widen(self._box, reach(smoothing) + 1, self.space)
+        here, path, every = pixel_centres(outer), [], slice(None)
+        for stage in follow(self.flow, here, frame, until=reference):
+            path.append(
+                stage._replace(points=stage.points[(every, *inner)].copy(), lost=stage.lost[inner])
+            )
+        *_, (_, confidence) = along_paths(_Scores(self), path)
+        back = gradient_of(in_lengths(stage.points - here, self.grid), self.grid.spacing, smoothing)
+        gradient, folded = reversed_gradient(back[(every, every, *inner)])
+        if frame == reference:
+            confidence = self.motion(frame)[1].reshape(folded.shape)
+        flat = gradient.reshape(*gradient.shape[:2], *self.shape)
+        return from_gradient(flat, kind), np.where(folded, 0, confidence).reshape(self.shape)
+
+    def scores(self, step: int, index: int) -> np.ndarray:
+        """Return the confidence in one of the planes parallel to this one."""
+        if (step, index) not in self._scores:
+            self._scores[step, index] = self._judge.confidence(step, self._plane(index))
+        return self._scores[step, index]
+
+    @cached_property
+    def _judge(self) -> Judge:
+        return Judge(self.images, self.flow, normal=self.normal)
+
+    def _plane(self, index: int) -> Box:
+        box = list(whole(self.space))
+        if self.normal is not None:
+            if not 0 <= index < self.space[self.normal]:
+                raise ValueError(
+                    f"a volume of shape {self.space} has no plane {index} across axis {self.normal}"
+                )
+            box[self.normal] = slice(index, index + 1)
+        return tuple(box)
+
+
+class _Scores:
+    """A section's confidence as an array of shape (frames - 1, *space), judged where indexed."""
+
+    def __init__(self, section: Section) -> None:
+        self.section, self.shape = section, (section.frames - 1, *section.space)
+
+    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        (step, *box), normal = index, self.section.normal
+        if normal is None:
+            return self.section.scores(step, 0)[tuple(box)]
+        planes = [self.section.scores(step, n) for n in range(box[normal].start, box[normal].stop)]
+        box[normal] = slice(None)
+        return np.concatenate(planes, axis=normal)[tuple(box)]

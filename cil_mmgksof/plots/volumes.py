@@ -1,0 +1,81 @@
+"""Three slices through a volume, at right angles to each other."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from cil_mmgksof.analysis.kinematics import checked_frame
+from cil_mmgksof.analysis.strain import Kind
+from cil_mmgksof.checks import check_count
+from cil_mmgksof.model.result import Result
+
+from .canvas import FONT_SIZE, counted, draw_scale_bar, literal, new_figure, time_label
+from .frames import labelled_sections, listed
+from .layers import share_scales
+from .maps import make_layer
+from .section import Origin, Section
+
+_PANEL_INCHES = 2.0
+_NAMES = "zyx"
+
+
+def plot_slices(
+    volume: Result | Any,
+    *,
+    frame: int | None = None,
+    at: Sequence[int] | None = None,
+    maps: Sequence[str] | None = None,
+    reference: int = 0,
+    kind: Kind = "green-lagrange",
+    smoothing: float = 0.0,
+    origin: Origin = "lower",
+) -> Figure:
+    """Draw three orthogonal slices through one frame of a volume, all at one magnification.
+
+    Parameters
+    ----------
+    volume
+        A `Result`; or just images, (frames, slices, rows, columns), as an array or `ImageData`.
+    frame
+        By default the middle one.
+    at
+        The slice, row and column at which they cross; by default the middle.
+    maps
+        A row for each, as for `plot_maps`. By default the images, and arrows if there is a flow.
+    reference, kind, smoothing, origin
+        As for `plot_maps`.
+    """
+    [whole] = labelled_sections(volume, None, origin).values()
+    if len(whole.space) != 3:
+        raise ValueError(f"three slices need a volume, but a frame has shape {whole.space}")
+    frame = checked_frame("frame", whole.frames // 2 if frame is None else frame, whole.frames)
+    at = [size // 2 for size in whole.space] if at is None else at
+    if len(at) != 3:
+        raise ValueError(f"at must be a slice, a row and a column; got {at}")
+    for index in at:
+        check_count("each index in at", index, at_least=0)
+    flow, grid = volume.flow if isinstance(volume, Result) else None, whole.grid
+    sections = [Section(whole.images, flow, grid, origin, n, index) for n, index in enumerate(at)]
+    maps = ["images", *["arrows"] * sections[0].moves] if maps is None else listed(maps)
+
+    widths, height = [each.width for each in sections], max(each.height for each in sections)
+    inches = _PANEL_INCHES / max(*widths, height)
+    size = inches * sum(widths) + 1.7, len(maps) * (inches * height + 0.04) + 0.75
+    figure = new_figure(*size, "constrained")
+    panels = figure.subplots(len(maps), 3, width_ratios=widths, squeeze=False)
+    gauge: dict[str, Any] = {"reference": reference, "kind": kind, "smoothing": smoothing}
+    for row, name in zip(panels, maps, strict=True):
+        layers = [make_layer(name, section, [frame], **gauge) for section in sections]
+        share_scales(layers)
+        for axes, layer in zip(row, layers, strict=True):
+            layer.draw(axes, frame)
+            axes.set_ylabel(_NAMES[layer.section.axes[0]], size=FONT_SIZE, rotation=0, labelpad=6)
+        layers[0].draw_key(row[-1])
+    for normal, section in enumerate(sections):
+        place = counted(at[normal] * grid.spacing[normal], grid.length_unit)
+        panels[0, normal].set_title(literal(f"{_NAMES[normal]} = {place}"), size=FONT_SIZE, pad=4)
+        panels[-1, normal].set_xlabel(_NAMES[section.axes[1]], size=FONT_SIZE)
+    draw_scale_bar(panels[0, 0], widths[0], grid.length_unit)
+    figure.suptitle(literal(time_label(grid, frame)), size=FONT_SIZE + 1)
+    return figure
