@@ -14,7 +14,7 @@ from cil_mmgksof.krylov.linear import Doubles
 
 # A start and a stop along each axis of space.
 Box = tuple[slice, ...]
-TILE_SIDES = {2: 1024, 3: 96}
+TILE_SIDES = {2: 1024, 3: 80}
 
 
 def whole(space: tuple[int, ...]) -> Box:

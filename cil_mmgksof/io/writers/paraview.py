@@ -7,7 +7,9 @@ import math
 import re
 import shutil
 import tempfile
+from itertools import product
 from pathlib import Path
+from typing import Any
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
@@ -18,7 +20,10 @@ from cil_mmgksof.analysis.kinematics import follow, in_lengths, step_of
 from cil_mmgksof.analysis.sampling import Box, pixel_centres, reach, sample, tiles, widen
 from cil_mmgksof.analysis.strain import Kind, from_gradient, gradient_of
 from cil_mmgksof.io.atomic import replacing
+from cil_mmgksof.io.lazy import LazyArray
 from cil_mmgksof.model.result import Result
+
+from .vti import ImageFile
 
 MARK = "<!-- Written by cil-mmgksof. -->"
 # The arrays, with the number of components of each.
@@ -58,49 +63,57 @@ def write_paraview(
         tempfile.TemporaryDirectory(".partial", ".", path.parent) as scratch,
     ):
         (fresh := Path(scratch) / "new").mkdir()
-        files = [_ImageFile(fresh / name, tuple(space), grid, arrays) for name in names]
-        judge = Judge(result.images, result.flow)
-        for box in tiles(judge.space):
-            for frame, file in enumerate(files):
-                file.put(box, images=judge.images[(frame, *box)])
-            if frames > 1:
-                _put_velocities(files, judge, grid, box)
-                _put_strains(files, judge, grid, box, reference, kind, smoothing)
+        files = [ImageFile(fresh / name, tuple(space), grid, arrays) for name in names]
+        _fill(files, result, reference=reference, kind=kind, smoothing=smoothing)
         partial.write_text(_collection(folder.name, names, grid), encoding="utf-8")
         if folder.exists():
             folder.rename(Path(scratch) / "old")
         fresh.rename(folder)
 
 
-def _put_velocities(files: list["_ImageFile"], judge: Judge, grid: Grid, box: Box) -> None:
+def _fill(files: list[ImageFile], result: Result, **gauge: Any) -> None:
+    judge = Judge(result.images, result.flow)
+    for box, (frame, file) in product(tiles(judge.space), enumerate(files)):
+        file.put(box, images=judge.images[(frame, *box)])
+        if frame < len(result.flow):
+            file.put(box, confidence=judge.confidence(frame, box))
+    # The confidence is costly, so it is read back where it is needed again.
+    scores = LazyArray(judge.shape, "f4", lambda at: files[at[0].start].get(at[1:], "confidence"))
+    for box in tiles(judge.space) if len(files) > 1 else ():
+        _put_velocities(files, result, scores, box)
+        _put_strains(files, result, scores, box, **gauge)
+
+
+def _put_velocities(files: list[ImageFile], result: Result, scores: LazyArray, box: Box) -> None:
+    grid = result.grid
     for frame, file in enumerate(files):
-        step, points = step_of(judge.flow, frame, pixel_centres(box))
-        flow = np.array([sample(judge.flow, (step, axis), points) for axis in range(len(box))])
-        velocity = in_lengths(flow, grid) / np.diff(grid.times)[step]
-        file.put(box, velocity=_in_xyz(velocity), confidence=sample(judge, (step,), points))
+        step, points = step_of(result.flow, frame, pixel_centres(box))
+        flow = np.array([sample(result.flow, (step, axis), points) for axis in range(len(box))])
+        file.put(box, velocity=_in_xyz(in_lengths(flow, grid) / np.diff(grid.times)[step]))
+        if frame > step:
+            file.put(box, confidence=sample(scores, (step,), points))
 
 
 def _put_strains(
-    files: list["_ImageFile"],
-    judge: Judge,
-    grid: Grid,
+    files: list[ImageFile],
+    result: Result,
+    scores: LazyArray,
     box: Box,
+    *,
     reference: int,
     kind: Kind,
     smoothing: float,
 ) -> None:
-    outer, inner = widen(box, reach(smoothing) + 1, judge.space)
-    start, both = pixel_centres(outer), slice(None)
-    for stage, confidence in along_paths(judge, follow(judge.flow, start, reference)):
+    outer, inner = widen(box, reach(smoothing) + 1, result.images.shape[1:])
+    grid, start, every = result.grid, pixel_centres(outer), slice(None)
+    for stage, confidence in along_paths(scores, follow(result.flow, start, reference)):
         moved = in_lengths(stage.points - start, grid)
-        strain = from_gradient(
-            gradient_of(moved, grid.spacing, smoothing)[(both, both, *inner)], kind
-        )
-        tensor = _in_xyz(_in_xyz(strain.tensor).swapaxes(0, 1))
+        gradient = gradient_of(moved, grid.spacing, smoothing)[(every, every, *inner)]
+        strain = from_gradient(gradient, kind)
         files[stage.frame].put(
             box,
-            displacement=_in_xyz(moved[(both, *inner)]),
-            strain=tensor[_ROWS, _COLUMNS],
+            displacement=_in_xyz(moved[(every, *inner)]),
+            strain=_in_xyz(_in_xyz(strain.tensor).swapaxes(0, 1))[_ROWS, _COLUMNS],
             volumetric_strain=strain.volumetric,
             shear_strain=strain.shear,
             strain_confidence=confidence[inner],
@@ -119,57 +132,3 @@ def _collection(folder: str, names: list[str], grid: Grid) -> str:
     ]
     head = ['<?xml version="1.0"?>', MARK, '<VTKFile type="Collection" version="1.0">']
     return "\n".join([*head, "<Collection>", *entries, "</Collection>", "</VTKFile>\n"])
-
-
-class _ImageFile:
-    """A .vti file whose arrays follow its XML as raw bytes, each after its length."""
-
-    def __init__(
-        self, path: Path, space: tuple[int, ...], grid: Grid, arrays: dict[str, int]
-    ) -> None:
-        self._path, self._space, self._arrays, self._starts = path, space, arrays, {}
-        sizes = {name: 4 * count * math.prod(space) for name, count in arrays.items()}
-        with path.open("wb") as file:
-            file.write(self._header(grid, sizes).encode())
-            for name, size in sizes.items():
-                file.write(size.to_bytes(8, "little"))
-                self._starts[name] = file.tell()
-                # Real zeros, not a hole: a full disk would kill a process that writes to a map.
-                for done in range(0, size, 1 << 20):
-                    file.write(bytes(min(size - done, 1 << 20)))
-            file.write(b"\n</AppendedData>\n</VTKFile>\n")
-
-    def put(self, box: Box, **arrays: np.ndarray) -> None:
-        """Fill a box of some arrays, each given as (components, *box) or in the box's shape."""
-        for name, values in arrays.items():
-            count = self._arrays[name]
-            stored = np.memmap(self._path, "<f4", "r+", self._starts[name], (*self._space, count))
-            stored[box] = np.moveaxis(values, 0, -1) if count > 1 else values[..., None]
-
-    def _header(self, grid: Grid, sizes: dict[str, int]) -> str:
-        extent = " ".join(f"0 {size - 1}" for size in (*self._space[::-1], 1)[:3])
-        spacing = " ".join(map(repr, (*grid.spacing[::-1], grid.spacing[-1])[:3]))
-        offsets = np.cumsum([0, *(8 + size for size in sizes.values())])
-        units = [
-            f'<Array type="String" Name="{name}" NumberOfTuples="1" format="ascii">'
-            f"{' '.join(map(str, unit.encode()))} 0</Array>"
-            for name, unit in (("length_unit", grid.length_unit), ("time_unit", grid.time_unit))
-        ]
-        arrays = [
-            f'<DataArray type="Float32" Name="{name}" NumberOfComponents="{count}" '
-            f'format="appended" offset="{offset}"/>'
-            for (name, count), offset in zip(self._arrays.items(), offsets, strict=False)
-        ]
-        lines = [
-            '<?xml version="1.0"?>',
-            '<VTKFile type="ImageData" version="1.0"',
-            '  byte_order="LittleEndian" header_type="UInt64">',
-            f'<ImageData WholeExtent="{extent}" Origin="0 0 0" Spacing="{spacing}">',
-            *("<FieldData>", *units, "</FieldData>"),
-            f'<Piece Extent="{extent}">',
-            *('<PointData Scalars="images">', *arrays, "</PointData>"),
-            "</Piece></ImageData>",
-            '<AppendedData encoding="raw">',
-            "_",
-        ]
-        return "\n".join(lines)
