@@ -59,7 +59,9 @@ def find_air(values: Doubles, *, contrast: float) -> Air | None:
 
     bins = _air_bins(values[~hidden] - lowest[~hidden, None], contrast, noise)
     if len(bins) >= 4:
-        samples = values[:, bins]
+        middles = np.median(values[:, bins], axis=1, keepdims=True)
+        reach = 4 * max(robust_size(values[:, bins] - middles), noise)
+        samples = np.clip(values[:, bins], middles - reach, middles + reach)
         halves = [half.mean(axis=1) for half in np.array_split(samples, 2, axis=1)]
         levels, gaps = samples.mean(axis=1), halves[0] - halves[1]
         scatter = robust_size(gaps - np.median(gaps)) / 2
@@ -102,12 +104,13 @@ def _looks_like_air(values: Doubles, contrast: float) -> bool:
     """Say whether the lower end of the lower views is level and without texture."""
     width, edges = _strip(values), edge_levels(values)
     views = np.flatnonzero(edges.min(axis=1) <= np.median(edges.min(axis=1)))
-    strips = _ends(values, max(3 * width, 5))[views, edges[views].argmin(axis=1)]
+    strips = _ends(values, 3 * width)[views, edges[views].argmin(axis=1)]
     profile = np.median(strips - strips[:, :1], axis=0)
-    near, wide = (np.polyfit(np.arange(n), profile[:n], 1)[0] * n for n in (width, len(profile)))
-    doubt = 3 * robust_size(bends(profile)) * 12**0.5
-    level = wide < _LEVEL * contrast + doubt / len(profile) ** 0.5
-    knee = near < wide / 9 and near < _LEVEL * contrast + doubt / width**0.5
+    counts = width * np.arange(1, 4)
+    rises = np.array([np.polyfit(np.arange(n), profile[:n], 1)[0] * n for n in counts])
+    doubts = 3 * robust_size(bends(profile)) * (12 / counts) ** 0.5
+    flat = rises < _LEVEL * contrast + doubts
+    level, knee = flat[1:].any(), flat[0] and rises[0] < rises[2] / 9
 
     # Rings are the same in every view, and must not pass for noise here.
     changes = _ends(values - np.median(values, axis=0), max(width, 5))

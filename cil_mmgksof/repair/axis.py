@@ -15,7 +15,8 @@ from cil_mmgksof.scan.findings import Finding
 _SIGNIFICANT = 3.5  # standard errors
 _LEAST_SHIFT = 0.1  # bins
 _LEAST_DISPUTE = 0.5  # bins, with a stated axis
-_WHOLE_VIEWS = 0.7  # the share that the centroids need
+_BACKGROUND = 0.002  # of the detector's width
+_FEW_VIEWS = 0.1
 
 
 def find_axis(
@@ -25,22 +26,10 @@ def find_axis(
 
     Returns None unless the data put it away from where the geometry has it.
     """
-    whole = [
-        (band, ~air.covered.any(axis=1))
-        for band, air in zip(bands, airs, strict=True)
-        if air is not None and air.covered.any(axis=1).mean() < 1 - _WHOLE_VIEWS
-    ]
-    estimate = None
-    if whole and (row := _mean([band for band, _ in whole])).values.max() > 0.05 * contrast:
-        views = np.logical_and.reduce([views for _, views in whole])
-        estimate = axis_from_centroids(row.select(views), rays, contrast=_height(row))
-    if estimate is None:
-        estimate = axis_from_opposites(_mean(bands), rays)
-    elif _is_off(estimate, rays):
-        # An uneven background and a hardened beam move centroids, and leave edges in place.
-        second = axis_from_opposites(_mean(bands), rays, near=estimate)
-        if second is not None and second.doubt < max(estimate.doubt, rays.scan.bins / 2000):
-            estimate = second
+    estimate = _from_whole_views(bands, airs, rays, contrast)
+    truncated = any(air is None or air.covered.any(axis=1).mean() > _FEW_VIEWS for air in airs)
+    if estimate is None or truncated or _is_off(estimate, rays):
+        estimate = _better(estimate, axis_from_opposites(_mean(bands), rays, near=estimate), rays)
     return estimate if estimate is not None and _is_off(estimate, rays) else None
 
 
@@ -65,6 +54,35 @@ def describe_axis(estimate: AxisEstimate, rays: Rays) -> Finding:
         mended=False,
         values=values,
     )
+
+
+def _from_whole_views(
+    bands: Sequence[Sinogram], airs: Sequence[Air | None], rays: Rays, contrast: float
+) -> AxisEstimate | None:
+    """Use the centroids of the bands and views that hold the whole object, if there are such."""
+    pairs = [
+        (band, ~air.covered.any(axis=1))
+        for band, air in zip(bands, airs, strict=True)
+        if air is not None and air.covered.any(axis=1).mean() < 0.5
+    ]
+    if not pairs or _height(row := _mean([band for band, _ in pairs])) < 0.05 * contrast:
+        return None
+    whole = np.logical_and.reduce([views for _, views in pairs])
+    if whole.mean() < 1 - _FEW_VIEWS:  # Some part may also be beyond the detector altogether.
+        totals = row.values.sum(axis=1)
+        whole &= totals > 0.9 * np.quantile(totals, 0.8)
+    return axis_from_centroids(row.select(whole), rays, contrast=_height(row))
+
+
+def _better(
+    centroids: AxisEstimate | None, opposites: AxisEstimate | None, rays: Rays
+) -> AxisEstimate | None:
+    if centroids is None or opposites is None:
+        return centroids or opposites
+    # An uneven background moves centroids by more than their doubt, and leaves edges in place.
+    disagree = abs(centroids.column - opposites.column) > 2 * opposites.doubt
+    doubt = max(centroids.doubt, disagree * _BACKGROUND * rays.scan.bins)
+    return opposites if opposites.doubt < doubt else centroids
 
 
 def _is_off(estimate: AxisEstimate, rays: Rays) -> bool:

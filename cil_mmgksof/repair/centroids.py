@@ -18,6 +18,7 @@ from cil_mmgksof.repair.sinogram import Sinogram, robust_size
 
 _MOST_VIEWS = 256
 _FEWEST_VIEWS = 5
+_WORST_CONDITION = 300
 _HARMONICS = np.arange(2, 8)
 _SCATTERS = np.geomspace(0.003, 10, 22)  # of a centroid, in bins
 _MOTIONS = np.geomspace(0.03, 300, 13)  # of the centre of mass, in bins
@@ -33,37 +34,66 @@ class AxisEstimate(NamedTuple):
 
 def axis_from_centroids(row: Sinogram, rays: Rays, *, contrast: float) -> AxisEstimate | None:
     """Estimate the axis from views that hold the whole object, and in which air reads 0."""
+    if len(row.values) < _FEWEST_VIEWS:
+        return None
     if len(row.values) > _MOST_VIEWS:
         # A regular stride could keep one direction alone.
         chosen = np.random.default_rng(0).choice(len(row.values), _MOST_VIEWS, replace=False)
         row = row.select(np.sort(chosen))
     inside = ndimage.maximum_filter1d(shadow(row.values, contrast=contrast), 5, axis=1)
-    columns = np.arange(row.bins)
-    places = rays.distances(columns, rays.middle) / rays.bin_width
-    masses = row.values * inside * abs(np.gradient(places))
+    # These are the places and weights on a flat detector through the axis.
+    columns, source = np.arange(row.bins), rays.scan.source_distance or np.inf
+    places = np.array([rays.offset(column) for column in columns]) / rays.bin_width
+    masses = row.values * inside * abs(np.gradient(places)) * np.cos(rays.fan_angles(columns))
     seen = masses.sum(axis=1) > 0.1 * max(np.median(masses.sum(axis=1)), 0)
     if row.angles is None or seen.sum() < _FEWEST_VIEWS:
         return None
     masses, angles, times = masses[seen], np.deg2rad(row.angles[seen]), row.times[seen]
     totals = masses.sum(axis=1)
     centroids = masses @ places / totals
-    radius = np.sqrt(abs(np.mean(masses @ places**2 / totals) - centroids.mean() ** 2))
+    squares = masses @ places**2 / totals
+    radius = np.sqrt(abs(squares.mean() - centroids.mean() ** 2))
 
     # In a fan, near parts loom larger. Beam hardening, which shows in the totals, bends it too.
-    fan = radius * rays.bin_width / (rays.scan.source_distance or np.inf)
+    fan = left = radius * rays.bin_width / source
+    if fan and (looming := _looming(centroids, squares, angles, times)) is not None:
+        shifts, depths = np.array(looming) * rays.bin_width / source
+        centroids, totals, left = centroids + shifts, totals * (1 + depths), 2 * fan**2
     hardening = _change_with_angle(totals, angles, times)
-    sizes = radius * (fan ** (_HARMONICS - 1) / 2 + 2 * hardening / _HARMONICS**2 + 1e-6)
-    waves = angles[:, None] * _HARMONICS
+    sizes = np.minimum(fan ** (_HARMONICS - 1), left) / 2 + 2 * hardening / _HARMONICS**2
+    waves, sizes = angles[:, None] * _HARMONICS, radius * sizes
     still = np.c_[np.ones_like(angles), np.cos(angles), np.sin(angles)] * row.bins
     design = np.c_[still, np.cos(waves) * sizes, np.sin(waves) * sizes]
 
     turns = angles[:, None] - angles
-    directions = np.cos(turns) + (2 * fan) ** 2 * np.cos(2 * turns)
+    directions = np.cos(turns) + (2 * left) ** 2 * np.cos(2 * turns)
     mean, doubt = _constant_term(centroids, design, [directions * each for each in _paths(times)])
-    offset = mean * row.bins * rays.bin_width
-    if rays.scan.source_distance is not None:  # The centroids are sines, and the offset a tangent.
-        offset /= np.sqrt(max(1 - fan**2 - (offset / rays.scan.source_distance) ** 2, 0.5))
+    offset = mean * row.bins * rays.bin_width / (1 + 2 * fan**2)
     return AxisEstimate(rays.column(offset), doubt * row.bins)
+
+
+def _looming(
+    centroids: Doubles, squares: Doubles, angles: Doubles, times: Doubles
+) -> tuple[Doubles, Doubles] | None:
+    """Return what a fan takes from each centroid and total, times the source's distance.
+
+    With ``s`` across the rays and ``d`` along them, these are ``2 cov(s, d) + mean(s) mean(d)`` and
+    ``mean(d)``. Depth is what a turn brings across, so both follow from how the mean and the
+    variance change with the angle, in views of about the same time. None if those are too alike.
+    """
+    gaps = (times[:, None] - times) ** 2
+    nearness = np.exp(-gaps / (0.2 + np.sort(gaps, axis=1)[:, 2:3]))
+    slopes = []
+    for values, order in ((centroids, 1), (squares - centroids**2, 2)):
+        turns = order * (angles - angles[:, None])
+        terms = np.stack([np.ones_like(turns), np.cos(turns), np.sin(turns)], axis=1)
+        weighted = terms * nearness[:, None]
+        normal = weighted @ terms.transpose(0, 2, 1)
+        if np.median(np.linalg.cond(normal)) > _WORST_CONDITION:
+            return None
+        slopes.append(order * (np.linalg.pinv(normal, 1e-4) @ (weighted @ values)[..., None])[:, 2, 0])
+    depths = -slopes[0]
+    return -slopes[1] + centroids * depths, depths
 
 
 def _change_with_angle(totals: Doubles, angles: Doubles, times: Doubles) -> float:

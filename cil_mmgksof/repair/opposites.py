@@ -17,7 +17,8 @@ _MOST_VIEWS = 120
 _COARSE_BINS = 128
 _LEAST_OVERLAP = 0.04  # the share of the detector on the axis's short side
 _WIDEST_GAP = np.deg2rad(12)
-_WORST_MISMATCH = 0.5  # unrelated rays have 1
+_WORST_MISMATCH = 0.3  # unrelated rays have 1
+_UNEVEN = 0.003  # the mismatch that an uneven flat field may cause
 _SECTORS = 4
 
 
@@ -45,10 +46,11 @@ def axis_from_opposites(
     if best in (0, len(trials) - 1):
         return None
     column = fine.refine(trials[best], step, fine.views)
-    if fine.mismatch(column, fine.views) > _WORST_MISMATCH:
+    if coarse.mismatch(column, coarse.views) > _WORST_MISMATCH / (1 if fine.all_round else 2):
         return None
     if not fine.all_round:
-        return AxisEstimate(column, float(np.hypot(0.1, _wander(row))))
+        doubts = 0.1, 1.5 * _wander(row), 4 * fine.unexplained_shift(column)
+        return AxisEstimate(column, float(np.linalg.norm(doubts)))
     # A motion shifts the rays of different directions differently; an offset shifts them alike.
     sectors = np.array_split(fine.views[np.argsort(fine.angles[fine.views] % np.pi)], _SECTORS)
     columns = [fine.refine(column, 4 * step, views) for views in sectors]
@@ -106,6 +108,18 @@ class _Pairs:
         )
         variance = np.sum(ours**2 + theirs**2)
         return float(np.sum((ours - theirs) ** 2) / variance) if variance else 1.0
+
+    def unexplained_shift(self, axis: float) -> float:
+        """Return, in bins, how much worse the reverses match than neighbouring views do.
+
+        That betrays an object that changed between them, and so may have moved as well.
+        """
+        views = self._values - self._values.mean(axis=1, keepdims=True)
+        misses = (np.diff(views, 2, axis=0) ** 2).sum(axis=1)
+        usual = np.median(misses) / (2 * np.mean((views**2).sum(axis=1)))
+        left, best, right = (self.mismatch(axis + shift, self.views) for shift in (-1, 0, 1))
+        excess = max(best - 3 * usual - _UNEVEN, 0)
+        return float(np.sqrt(excess / max((left + right) / 2 - best, 1e-12)))
 
     def _between(self, angles: Doubles) -> tuple[np.ndarray, np.ndarray, Doubles, np.ndarray]:
         """Return two views for each angle, the share of the second, and whether they are near."""

@@ -6,7 +6,7 @@ most weight where a view is smooth, and split into the offsets' share and the ob
 """
 
 import numpy as np
-from scipy import linalg, ndimage
+from scipy import linalg, ndimage, special
 
 from cil_mmgksof.krylov.linear import Doubles
 from cil_mmgksof.repair.bins import narrow_offsets
@@ -16,8 +16,9 @@ from cil_mmgksof.scan.findings import Finding
 _SECTORS = 4
 _LEAST = 0.001  # of the contrast
 _LEAST_LONE = 0.015  # likewise
-_STIFFEST = 2e-3  # the least curvature of the object, over the offsets' variance
-_ROUNDS = 6
+_LEAST_IN_NOISE = 0.2
+_CURVATURES = np.geomspace(1e-4, 1e3, 15)  # the object's, as variances over the offsets'
+_STRETCH = 4.0  # bins, over which the object's curvature is judged
 
 
 def find_rings(row: Sinogram, *, contrast: float, axis: float) -> Doubles | None:
@@ -28,7 +29,7 @@ def find_rings(row: Sinogram, *, contrast: float, axis: float) -> Doubles | None
         return None
     size = _common_size(row.values, sectors)
     offsets = _lone_offsets(row.values, sectors, max(5 * size, _LEAST_LONE * contrast), axis)
-    if size > _LEAST * contrast:
+    if size > max(_LEAST * contrast, _LEAST_IN_NOISE * noise_size(row.values)):
         offsets += _rough_part(row.values - offsets, size)
     return offsets if offsets.any() else None
 
@@ -80,15 +81,29 @@ def _rough_part(values: Doubles, size: float) -> Doubles:
     changes = curvature - np.median(curvature, axis=0)
     roughness = ndimage.uniform_filter1d(changes**2, 5, axis=1)
     weights = 1 / (roughness + np.median(roughness) + 1e-6 * size**2)
-    mean = np.average(curvature, axis=0, weights=weights)
-    doubt = 1 / weights.sum(axis=0)
+    mean = np.average(curvature, axis=0, weights=weights) / size
+    solution = linalg.solveh_banded(_covariance(_own_curvature(mean)), mean)
+    return size * np.convolve(solution, [1, -2, 1])
 
-    # The object's own curvature is large at the edges of whatever is centred, and small elsewhere.
-    own = np.full(len(mean), size**2)
-    for _ in range(_ROUNDS):
-        bands = np.outer([1, -4, 6], np.full(len(mean), size**2))
-        bands[2] += own + doubt / 10
-        offsets = size**2 * np.convolve(linalg.solveh_banded(bands, mean), [1, -2, 1])
-        left = (mean - np.diff(offsets, 2)) ** 2
-        own = 4 * ndimage.gaussian_filter1d(left, 1.5) + _STIFFEST * size**2
-    return offsets
+
+def _own_curvature(mean: Doubles) -> Doubles:
+    """Return the variance of the object's part in the `mean` curvature, in each bin.
+
+    It is large at the edges of whatever is centred, and small elsewhere. Each trial value is rated
+    by how well it predicts a stretch of bins, from the left or from the right.
+    """
+    ratings = []
+    for trial in _CURVATURES:
+        factor = linalg.cholesky_banded(_covariance(np.full(len(mean), trial)))
+        lower = [factor[2], np.roll(factor[1], -1), np.roll(factor[0], -2)]
+        surprise = linalg.solve_banded((2, 0), lower, np.c_[mean, mean[::-1]]) ** 2
+        ratings.append(-np.minimum(surprise[:, 0], surprise[::-1, 1]) / 2 - np.log(factor[2, -1]))
+    evidence = ndimage.gaussian_filter1d(ratings, _STRETCH, axis=1) * _STRETCH * (2 * np.pi) ** 0.5
+    return np.exp(np.log(_CURVATURES) @ special.softmax(evidence, axis=0))
+
+
+def _covariance(own: Doubles) -> Doubles:
+    """Return the upper bands of the covariance of the mean curvature, for offsets of size 1."""
+    bands = np.outer([1.0, -4.0, 6.0], np.ones(len(own)))
+    bands[2] += own
+    return bands

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from cil_mmgksof.krylov.linear import Doubles
-from cil_mmgksof.repair.sinogram import Mask, Sinogram, noise_size, running_median
+from cil_mmgksof.repair.sinogram import Mask, Sinogram, noise_size, robust_size, running_median
 from cil_mmgksof.scan.findings import Finding
 
 _WINDOWS = (5, 13)  # for spots up to two and up to six bins wide
@@ -64,18 +64,27 @@ def _find(row: Sinogram, window: int, contrast: float, noise: float) -> Mask:
     # Two of the object's edges make a gap or a sliver, but none that is higher than they are.
     edges = 1.25 * np.quantile(abs(background[:, 3:] - background[:, :-3]).max(axis=1), 0.9)
     bright_hits_abound = np.count_nonzero(certain.any(axis=1)) >= 3
-    stands_out &= certain | (abs(heights) > edges) | (bright_hits_abound & (heights < 0))
+    likely = (abs(heights) > edges) | (bright_hits_abound & (heights < 0))
+    # A hit changes its view's total, and a plate seen edge-on does not.
+    totals = row.values.sum(axis=1)
+    surplus = totals - running_median(totals, 7)
+    doubt = 4 * robust_size(np.diff(totals)) / 2**0.5 if len(totals) > 6 else np.inf
+
     found = np.zeros_like(alive)
     neighbours = _Neighbours(row, heights)
     for view, bin_ in zip(*np.nonzero(stands_out), strict=True):
         if found[view, bin_]:
             continue
         height, run = heights[view, bin_], _extent(heights[view], bin_)
-        if certain[view, bin_] or (
-            _is_abrupt(row.values[view], run, height)
-            and not neighbours.confirm(view, bin_, small=height > -_DEEPEST_PORE * contrast)
-        ):
-            found[view, run] = True
+        area = heights[view, run].sum()
+        weighed = abs(area) > doubt
+        suspect = surplus[view] / area > 0.6 if weighed else likely[view, bin_]
+        small = not weighed and height > -_DEEPEST_PORE * contrast
+        found[view, run] |= certain[view, bin_] or (
+            suspect
+            and _is_abrupt(row.values[view], run, height)
+            and not neighbours.confirm(view, bin_, small=small)
+        )
     return found & alive
 
 
@@ -104,7 +113,9 @@ def _is_abrupt(view: Doubles, run: slice, height: float) -> bool:
     """Say whether the values beyond a spot level off on both sides, as they do not at a peak."""
     sides = view[: run.start][::-1][:4], view[run.stop :][:4]
     if min(map(len, sides)) == 0:  # At the detector's end, an object may be coming into view.
-        return bool(height < 0) or run.stop - run.start == 1
+        inward = max(sides, key=len)
+        jump = abs(view[run].mean() - inward[0]) > 2 * np.ptp(inward)
+        return bool(jump and (height < 0 or run.stop - run.start == 1))
     top = view[run].max() if height > 0 else view[run].min()
     return all(
         (top - side[0]) / height > 0.6 and (side[0] - side[-1]) / (top - side[0]) < 0.5

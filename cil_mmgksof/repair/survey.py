@@ -167,8 +167,8 @@ def _is_inverted(rows: list[Sinogram], contrast: float) -> bool:
 
 
 def _despiked(row: Sinogram, contrast: float) -> Sinogram:
-    row = row.without(find_bad_bins(row, contrast=contrast, axis=None))
-    return row.without(find_spots(row, contrast=contrast))
+    mended = row.without(find_bad_bins(row, contrast=contrast, axis=None))
+    return replace(row, values=mended.without(find_spots(mended, contrast=contrast)).values)
 
 
 def _bands(rows: list[Sinogram], count: int = _BANDS) -> list[Sinogram]:
