@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .interruption import outliving_the_terminal
 from .messages import describe_evidence
 from .scan_options import add_scan_options, load_scan
 
@@ -21,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_scan_options(parser)
 
 
+@outliving_the_terminal()
 def run(options: argparse.Namespace) -> None:
     """Print one fact a line."""
     from cil_mmgksof.io.results import stored_kind

@@ -5,7 +5,7 @@ import errno
 import signal
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NoReturn
 
 if TYPE_CHECKING:
@@ -38,10 +38,9 @@ def say(kind: str, message: object) -> None:
     tqdm.write(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
-def say_findings(findings: "Iterable[Finding]") -> None:
-    """Write a line for each fault that was found."""
-    for finding in findings:
-        say("repaired" if finding.mended else "warning", finding.message)
+def say_finding(finding: "Finding") -> None:
+    """Write the line of a fault that was found."""
+    say("repaired" if finding.mended else "warning", finding.message)
 
 
 def describe_evidence(choice: "Choice | None", fit: "Fit | None") -> Iterator[str]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .interruption import deferred_signals, outliving_the_terminal, signals_as_ctrl_c
-from .messages import SIGNAL_STATUS, describe_evidence, say, say_findings
+from .messages import SIGNAL_STATUS, describe_evidence, say, say_finding
 from .saving import save_result
 from .scan_options import add_scan_options, input_paths, load_scan
 from .settings_options import add_settings_options, make_settings
@@ -60,7 +60,6 @@ def run(options: argparse.Namespace) -> int:
             return _run_whole(options)
         with signals_as_ctrl_c():
             stored = run_slabs(options, make_settings(options))
-        say_findings(stored.get("findings", ()))
         _report(options, *describe_evidence(stored.get("choice"), stored.get("fit")))
         _report(options, f"wrote {options.output}")
     return 0
@@ -120,7 +119,8 @@ def _start(options: argparse.Namespace) -> tuple["Pipeline", "Checkpoint | None"
         checkpoint = Checkpoint(options.checkpoint, scan=scan, settings=settings)
         scan = checkpoint.scan
     pipeline = Pipeline(scan, settings)
-    say_findings(pipeline.scan.findings)
+    for finding in pipeline.scan.findings:
+        say_finding(finding)
     if checkpoint and (state := checkpoint.load()) is not None:
         with blaming(options.checkpoint):
             pipeline.run.restore(state)

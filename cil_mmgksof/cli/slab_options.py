@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
+from .messages import say_finding
 from .scan_options import framing, reading_options
 
 if TYPE_CHECKING:
@@ -54,6 +55,7 @@ def run_slabs(options: argparse.Namespace, settings: "Settings") -> dict[str, An
         client=options.scheduler,
         progress=not options.quiet,
         overwrite=options.overwrite,
+        report=say_finding,
     )
     return gather_annotations(store.describe(options.output))
 

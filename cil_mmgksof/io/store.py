@@ -72,11 +72,14 @@ def fill(
     slices: range,
     *,
     shares: np.ndarray,
-    images: np.ndarray,
-    flow: np.ndarray,
+    images: np.ndarray | None,
+    flow: np.ndarray | None,
     converged: bool,
 ) -> None:
-    """Add the result of slab number `slab` to these slices for good, each times its share."""
+    """Add the result of slab number `slab` to these slices for good, each times its share.
+
+    None stands for zeros.
+    """
     wanted = awaited(file, slab, slices)
     shared = [z for z in wanted if shares[z - slices.start] < 1]
     completed = [z for z in shared if file["holder"][z] != _NOBODY]
@@ -87,8 +90,8 @@ def fill(
     for z in wanted:
         at, place = z - slices.start, np.s_[..., z : z + 1, :, :]
         for name, values in (("images", images), ("flow", flow)):
-            if values.size:
-                planes = shares[at] * values[..., at : at + 1, :, :]
+            if file[name].size:
+                planes = 0.0 if values is None else shares[at] * values[..., at : at + 1, :, :]
                 file[name][place] = planes + file[name][place] if z in completed else planes
         file["converged"][z] = converged and (z not in completed or file["converged"][z])
     file.sync()

@@ -14,11 +14,12 @@ from cil_mmgksof.checks import check_count
 from cil_mmgksof.io import store
 from cil_mmgksof.io.atomic import PathLike, check_output
 from cil_mmgksof.io.extent import anchored
-from cil_mmgksof.io.loading import Fields, text
+from cil_mmgksof.io.loading import Fields
 from cil_mmgksof.io.provenance import began_in_version_1, settings_to_resume
 from cil_mmgksof.memory import available_bytes
 from cil_mmgksof.model.cost import peak_bytes
 from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.scan.findings import Finding
 from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.threads import thread_count
 
@@ -44,11 +45,13 @@ def reconstruct_slabs(
     client: Any = None,
     progress: bool = False,
     overwrite: bool = False,
+    report: Callable[[Finding], object] | None = None,
 ) -> None:
     """Reconstruct a parallel-beam volume a few slices at a time, from one file into another.
 
-    λ, the noise level and the image scale are chosen once, on a typical slab. A second call skips
-    the slabs that are finished. In a script, call it under ``if __name__ == "__main__":``.
+    The axis and the other faults of the whole scan are found once. The model, λ, the noise level
+    and the image scale are chosen once, on a typical slab. A second call skips the slabs that are
+    finished. In a script, call it under ``if __name__ == "__main__":``.
 
     Parameters
     ----------
@@ -79,6 +82,8 @@ def reconstruct_slabs(
         Show a progress bar.
     overwrite : bool
         Replace an `output` that cannot be resumed, whatever it holds.
+    report : callable, optional
+        Called with each `Finding` once it is known. By default, one that is not mended warns.
 
     Raises
     ------
@@ -105,23 +110,19 @@ def reconstruct_slabs(
         volume = Volume(source, options, prepare, version_1=version_1)
         parts = cut(len(volume.slices), slab=slab, margin=margin, fade=not version_1)
         sample = _sample(volume, parts)
+        shape = (sample.frames, len(volume.slices), *sample.image_shape[-2:])
         if stored is None:
-            store.require_disk(
-                output, (sample.frames, len(volume.slices), *sample.image_shape[-2:])
-            )
+            store.require_disk(output, shape)
         place, threads = _place(client, workers, sample, used, len(parts))
         interval = 0.1 if sys.stderr.isatty() else 10  # A log keeps every redrawing.
         with (
             place as pool,
             tqdm(desc="survey", unit="slab", mininterval=interval, disable=not progress) as bar,
         ):
-            job = Job(volume, parts, replace(used, threads=used.threads or threads), pool, bar)
-            survey = job.survey()
-            if stored is None:
-                job.create_store(output, survey, {"slab": slab, "margin": margin})
-            elif text(stored["scan"]) != survey.digest:
-                raise OtherWorkError(f"{output} was made with a different scan")
-            job.fill_store(output, survey)
+            job = Job(
+                volume, shape, parts, replace(used, threads=used.threads or threads), pool, bar
+            )
+            job.run(output, stored, {"slab": slab, "margin": margin}, report or _warn_if_unmended)
 
     check_output(output, suffixes=(".h5", ".hdf5"), inputs=anchored(source, reading or {})[2])
     try:
@@ -132,6 +133,11 @@ def reconstruct_slabs(
         run(None)
     if not (stored := store.describe(output))["converged"].all():
         warnings.warn(store.outcome(stored), stacklevel=2)
+
+
+def _warn_if_unmended(finding: Finding) -> None:
+    if not finding.mended:
+        warnings.warn(finding.message, stacklevel=5)
 
 
 def _checked_margin(slab: int, margin: int | None) -> int:

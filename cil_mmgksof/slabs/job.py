@@ -1,4 +1,4 @@
-"""One volume's way into its store: the survey, the pilot and the slabs."""
+"""One volume's way into its store: the survey, the faults, the pilot and the slabs."""
 
 import json
 from collections.abc import Callable
@@ -16,45 +16,73 @@ from cil_mmgksof.io.hdf5_writing import writing_hdf5
 from cil_mmgksof.io.loading import Fields, text
 from cil_mmgksof.io.provenance import settings_text
 from cil_mmgksof.io.results import history_fields
-from cil_mmgksof.io.slab_notes import blank_notes, write_note
+from cil_mmgksof.io.slab_notes import blank_notes, gather_annotations, write_note
 from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.repair.survey import SharedFaults
+from cil_mmgksof.scan.findings import Finding
 
 from .parts import Part
 from .pools import Pool
+from .resuming import OtherWorkError
 from .survey import Survey, summarise
-from .tasks import run_pilot, solve_part
+from .tasks import Piece, find_faults, run_pilot, solve_part
 from .volume import Volume
 
 
 @dataclass(frozen=True)
 class Job:
-    """What is to be reconstructed, where, and the bar that shows it."""
+    """A volume whose images have `shape`, where its parts are solved, and the bar that shows it."""
 
     volume: Volume
+    shape: tuple[int, ...]
     parts: list[Part]
     settings: Settings
     pool: Pool
     bar: tqdm
 
-    def survey(self) -> Survey:
+    def run(
+        self, path: Path, stored: Fields | None, layout: Fields, report: Callable[[Finding], object]
+    ) -> None:
+        """Go on with the store that `stored` describes, or make one with the keys in `layout`."""
+        survey = self._survey()
+        if stored is None:
+            task = partial(find_faults, self.volume, survey.sample, self.settings)
+            faults = self._run_one("faults", survey.pilot, task)
+        elif text(stored["scan"]) != survey.digest:
+            raise OtherWorkError(f"{path} was made with a different scan")
+        elif "faults" in stored:
+            faults = SharedFaults.from_dict(json.loads(text(stored["faults"])))
+        else:
+            faults = SharedFaults()
+        for finding in faults.findings:
+            report(finding)
+        if stored is None:
+            self._create_store(path, survey, faults, layout)
+        self._fill_store(path, survey, faults)
+        for finding in gather_annotations(store.describe(path)).get("findings", ()):
+            if finding not in faults.findings:
+                report(finding)
+
+    def _survey(self) -> Survey:
         """Read every part once."""
         summaries: dict[Part, Any] = {}
         tasks = {part: partial(summarise, self.volume, part) for part in self.parts}
         self._run("survey", tasks, summaries.__setitem__)
         return Survey(summaries)
 
-    def create_store(self, path: Path, survey: Survey, layout: Fields) -> None:
+    def _create_store(
+        self, path: Path, survey: Survey, faults: SharedFaults, layout: Fields
+    ) -> None:
         """Run the pilot, and make a store with its choices and with the keys in `layout`."""
         part = survey.pilot
-        outcomes: dict[Part, Any] = {}
-        task = partial(run_pilot, self.volume, part, survey.to_part(self.settings, part))
-        self._run("pilot", {part: task}, outcomes.__setitem__)
-        fixed, result = outcomes[part]
+        task = partial(run_pilot, self.volume, part, survey.to_part(self.settings, part), faults)
+        fixed, result = self._run_one("pilot", part, task)
         given, chosen = self.settings.to_dict(), survey.to_whole(fixed, part).to_dict()
         description = layout | {
             "scan": survey.digest,
             "settings": settings_text(self.settings),
             "choices": as_json({key: chosen[key] for key in given if chosen[key] != given[key]}),
+            "faults": as_json(faults.as_dict()),
             "noise_norm": chosen["noise_norm"] or 0.0,
             "pilot": [part.solved.start, part.solved.stop],
         }
@@ -64,29 +92,40 @@ class Job:
             times=result.times,
             length_unit=result.length_unit,
             time_unit=result.time_unit,
+            findings=faults.findings,
             choice=result.choice,
             fit=result.fit,
         )
-        shape = (len(result.images), part.volume, *result.images.shape[-2:])
-        store.create(path, shape, description)
+        store.create(path, self.shape, description)
 
-    def fill_store(self, path: Path, survey: Survey) -> None:
+    def _fill_store(self, path: Path, survey: Survey, faults: SharedFaults) -> None:
         """Solve the slabs that the store still lacks."""
         with writing_hdf5(path, "r+") as file:
 
-            def keep(part: Part, piece: Any) -> None:
+            def keep(part: Part, piece: Piece) -> None:
                 write_note(file, part.number, part.kept, piece.findings, piece.fit)
-                arrays = {"shares": part.shares, "images": piece.images, "flow": piece.flow}
-                store.fill(file, part.number, part.written, converged=piece.converged, **arrays)
+                store.fill(
+                    file,
+                    part.number,
+                    part.written,
+                    shares=part.shares,
+                    images=piece.images,
+                    flow=piece.flow,
+                    converged=piece.converged,
+                )
 
             fixed = replace(self.settings, **json.loads(text(file["choices"][()])))
-            solve = partial(solve_part, self.volume, shape=file["images"].shape)
             tasks = {
-                part: partial(solve, part, survey.to_part(fixed, part))
+                part: partial(solve_part, self.volume, part, survey.to_part(fixed, part), faults)
                 for part in self.parts
                 if store.awaited(file, part.number, part.written)
             }
             self._run("slabs", tasks, keep, done=len(self.parts) - len(tasks))
+
+    def _run_one(self, stage: str, part: Part, task: Callable[[], Any]) -> Any:
+        outcomes: dict[Part, Any] = {}
+        self._run(stage, {part: task}, outcomes.__setitem__)
+        return outcomes[part]
 
     def _run(
         self, stage: str, tasks: dict[Part, Any], take: Callable[[Part, Any], None], done: int = 0

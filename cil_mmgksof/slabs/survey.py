@@ -14,6 +14,9 @@ from cil_mmgksof.model.settings import Settings
 from .parts import Part
 from .volume import Volume
 
+_SAMPLE_SLICES = 24
+_FAINT = 0.1  # of the pilot's signal: a part with less is mostly air
+
 
 @dataclass(frozen=True)
 class Tally:
@@ -60,6 +63,8 @@ class Survey:
     pilot : Part
         One that is typical of the object: half of the signal is in fainter parts. Unlike a plain
         median, this pays no heed to how much air there is.
+    sample : list of int
+        Some slices that hold the object, spread over its height.
     """
 
     def __init__(self, summaries: Mapping[Part, Summary]) -> None:
@@ -75,6 +80,12 @@ class Survey:
         if not signal[-1]:
             raise ValueError("the data are all zero, so there is nothing to reconstruct")
         self.pilot = parts[np.searchsorted(signal, signal[-1] / 2)]
+        density = {part: summaries[part].energy / len(part.kept) for part in parts}
+        solid = sorted(
+            z for p in parts if density[p] >= _FAINT * density[self.pilot] for z in p.kept
+        )
+        places = (np.arange(_SAMPLE_SLICES) + 0.5) * len(solid) / _SAMPLE_SLICES
+        self.sample = sorted({solid[int(place)] for place in places})
 
     def to_part(self, settings: Settings, part: Part) -> Settings:
         """Return what settings for the whole scan mean for `part`."""

@@ -1,5 +1,6 @@
 """The reconstructions that a worker does. They write nothing, so any may be repeated."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,8 +11,11 @@ from cil_mmgksof.model.pipeline import Pipeline
 from cil_mmgksof.model.result import Result
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.repair.misfit import Fit
+from cil_mmgksof.repair.stage import repair_scan
+from cil_mmgksof.repair.survey import SharedFaults, find_shared_faults
 from cil_mmgksof.scan.findings import Finding
 from cil_mmgksof.scan.record import Scan
+from cil_mmgksof.threads import own_the_cores
 
 from .parts import Part
 from .pools import stop_if_abandoned
@@ -23,46 +27,63 @@ _UNMEASURED = Finding(
 
 
 class Piece(NamedTuple):
-    """The written slices of a part's result. Even for one slice, the flow has three components."""
+    """The written slices of a part's result, or None for zeros. The flow has three components."""
 
-    images: Floats
-    flow: Floats
+    images: Floats | None = None
+    flow: Floats | None = None
     converged: bool = True
     findings: tuple[Finding, ...] = ()
     fit: Fit | None = None
 
 
-def run_pilot(volume: Volume, part: Part, settings: Settings) -> tuple[Settings, Result]:
+def find_faults(volume: Volume, slices: Sequence[int], settings: Settings) -> SharedFaults:
+    """Return the faults that the whole scan shares, as these slices show them."""
+    sample = volume.read_sample(slices) if settings.repairs else None
+    if sample is None:
+        return SharedFaults()
+    with own_the_cores(settings.threads):
+        return find_shared_faults(sample, repairs=settings.repairs)
+
+
+def run_pilot(
+    volume: Volume, part: Part, settings: Settings, faults: SharedFaults
+) -> tuple[Settings, Result]:
     """Return settings that fix the automatic choices as they end on `part`, and its result."""
     scan = volume.read(part)
     assert scan is not None  # The survey chose it for its signal.
-    pipeline = _finish(scan, settings)
-    result = pipeline.result()
-    return replace(pipeline.run.fixed_settings(), noise_norm=result.noise_norm or None), result
+    fixed, result = _reconstruct(_repair(scan, settings, faults), settings)
+    return replace(fixed, repairs=settings.repairs, noise_norm=result.noise_norm or None), result
 
 
-def solve_part(volume: Volume, part: Part, settings: Settings, shape: tuple[int, ...]) -> Piece:
-    """Reconstruct one part of images of `shape`; one that holds only air is zero."""
-    frames, _, *plane = shape
-    images = np.zeros((frames, len(part.written), *plane), np.float32)
-    flow = np.zeros((frames - 1, 3, *images.shape[1:]), np.float32)
+def solve_part(volume: Volume, part: Part, settings: Settings, faults: SharedFaults) -> Piece:
+    """Reconstruct one part; one that holds only air is zero."""
     scan = volume.read(part)
     if scan is None:
-        return Piece(images, flow, findings=(_UNMEASURED,))
+        return Piece(findings=(_UNMEASURED,))
+    scan = _repair(scan, settings, faults)
+    own = tuple(finding for finding in scan.findings if finding not in faults.findings)
     if not scan.sinogram.any(where=True if scan.weights is None else scan.weights > 0):
-        return Piece(images, flow, findings=scan.findings)
-    result = _finish(scan, settings).result()
-    axes, space = len(scan.image_shape), (len(part.solved), *plane)
-    written = slice(part.written.start - part.solved.start, part.written.stop - part.solved.start)
-    images[:] = result.images.reshape(frames, *space)[:, written]
-    flow[:, -axes:] = result.flow.reshape(frames - 1, axes, *space)[:, :, written]
-    return Piece(images, flow, result.converged, result.findings, result.fit)
+        return Piece(findings=own)
+    _, result = _reconstruct(scan, settings)
+    images, flow = result.images, result.flow
+    if images.ndim == 3:
+        images = images[:, None]
+        flow = np.concatenate([np.zeros_like(flow[:, :1]), flow], axis=1)[:, :, None]
+    start, stop = (z - part.solved.start for z in (part.written.start, part.written.stop))
+    plane = [slice(margin, -margin or None) for margin in faults.margins]
+    window = (..., slice(start, stop), *plane)
+    return Piece(images[window], flow[window], result.converged, own, result.fit)
 
 
-def _finish(scan: Scan, settings: Settings) -> Pipeline:
+def _repair(scan: Scan, settings: Settings, faults: SharedFaults) -> Scan:
     stop_if_abandoned()
-    pipeline = Pipeline(scan, settings)
+    with own_the_cores(settings.threads):
+        return repair_scan(scan, repairs=settings.repairs, shared=faults)
+
+
+def _reconstruct(repaired: Scan, settings: Settings) -> tuple[Settings, Result]:
+    pipeline = Pipeline(repaired, replace(settings, repairs=()))
     while not pipeline.run.finished:
         stop_if_abandoned()
         pipeline.run.step()
-    return pipeline
+    return pipeline.run.fixed_settings(), pipeline.result()

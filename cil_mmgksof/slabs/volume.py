@@ -1,6 +1,6 @@
 """A scan in a file, read one slab at a time."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -66,15 +66,28 @@ class Volume:
         try:
             scan = self._read(slices if len(slices) > 1 else slices[0])
         except NoMeasurementsError:
-            if len(slices) > 1 or not (bridged := self._bridge(slices[0])):
+            bridged = self._bridge(slices[0]) if len(slices) == 1 else None
+            if bridged is None:
                 return None
             scan = bridged
-        if self._prepare is not None:
-            prepared = self._prepare(scan)
-            if not isinstance(prepared, Scan) or prepared.image_shape[:-2] != scan.image_shape[:-2]:
-                raise ValueError(f"prepare must return a Scan of the same slices; got {prepared!r}")
-            scan = prepared
-        return as_in_version_1(scan) if self._version_1 else scan
+        return self._prepared(scan)
+
+    def read_sample(self, slices: Sequence[int]) -> Scan | None:
+        """Return the live ones of these slices as one scan, though they are not neighbours."""
+        scans = []
+        for index in slices:
+            with suppress(NoMeasurementsError):
+                scans.append(self._read(self.slices[index]))
+        if not scans:
+            return None
+        weights = [np.ones_like(s.sinogram) if s.weights is None else s.weights for s in scans]
+        stacked = replace(
+            scans[0],
+            sinogram=np.stack([scan.sinogram for scan in scans], axis=1),
+            weights=np.stack(weights, axis=1),
+            image_shape=(len(scans), *scans[0].image_shape),
+        )
+        return self._prepared(stacked)
 
     def digest(self, scan: Scan) -> str:
         """Return the digest of a part that `read` gave."""
@@ -82,6 +95,14 @@ class Volume:
 
     def _read(self, slices: int | range) -> Scan:
         return read(self._path, slices=slices, **self._reading)
+
+    def _prepared(self, scan: Scan) -> Scan:
+        if self._prepare is not None:
+            prepared = self._prepare(scan)
+            if not isinstance(prepared, Scan) or prepared.image_shape[:-2] != scan.image_shape[:-2]:
+                raise ValueError(f"prepare must return a Scan of the same slices; got {prepared!r}")
+            scan = prepared
+        return as_in_version_1(scan) if self._version_1 else scan
 
     def _bridge(self, row: int) -> Scan | None:
         """Return a dead row as the weighted mean of the nearest live row on each side."""
