@@ -6,6 +6,7 @@ from scipy import sparse
 from scipy.io import loadmat
 
 from cil_mmgksof.io import read
+from cil_mmgksof.io.provenance import full_fingerprint
 
 versions = pytest.mark.parametrize("version", [5, 7.3])
 
@@ -124,3 +125,33 @@ def test_the_htc_disc_casts_a_shadow_70_mm_wide(public_data):
     assert scan.sinogram.shape == (1, 121, 560)
     widths = (scan.sinogram[0] > 0.1).sum(axis=1) * scan.pixel_size
     assert widths.mean() == pytest.approx(70, abs=1)
+
+
+@versions
+@pytest.mark.filterwarnings("error")
+def test_given_angles_mean_what_the_files_own_mean(tmp_path, version):
+    degrees = np.array([0, 40, 80, 130.0])
+    struct = heltomo_struct(np.ones((4, 5)), degrees)
+    struct["parameters"]["distanceUnit"] = "cm"
+    path = save_mat(tmp_path / "a.mat", {"CtData": struct}, version)
+    np.testing.assert_array_equal(read(path, angles=degrees).angles, read(path).angles)
+    with pytest.warns(UserWarning, match="turn the other way"):
+        read(path, angles=-degrees)
+    assert (read(path).length_unit, read(path).source_distance) == ("cm", 60)
+    assert read(path, length_unit="mm").source_distance == pytest.approx(600)
+
+
+@versions
+def test_a_cone_beam_struct_has_columns_angles_and_rows(tmp_path, version):
+    values = np.random.default_rng(0).random((5, 4, 3))
+    struct = heltomo_struct(values[..., 1].T, [0, 40, 80, 130], pixel=0.5)
+    fan = read(save_mat(tmp_path / "fan.mat", {"CtData": struct}, version))
+    struct |= {"type": "3D", "sinogram": values}
+    struct["parameters"] |= {"projectionRows": 3, "projectionCols": 5}
+    path = save_mat(tmp_path / "cone.mat", {"CtData": struct}, version)
+    cone = read(path)
+    assert (cone.is_cone, cone.image_shape, cone.pixel_size) == (True, (3, 5, 5), 0.5)
+    np.testing.assert_allclose(cone.sinogram[0], values.T, rtol=1e-6)
+    assert full_fingerprint(read(path, slices=1)) == full_fingerprint(fan)
+    with pytest.raises(ValueError, match="row 0 is no fan beam"):
+        read(path, slices=0)

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from .cells import Quantity
 from .listing import Listing, load_listing, marked_views, named_lines
-from .table import Quantity, Table, skipped
+from .table import Table, skipped
 
 _END = r"\s*([-+]?(?:\d+(?:\.\d+)?|\.\d+))\s*"
 _RANGE = re.compile(rf"{_END}(:|\.\.){_END}")
@@ -21,8 +22,8 @@ _ANGLE = re.compile(r"angle|theta|omega|rotation|winkel|[θωφ]|\b(phi|rot|ang)
 _UNIT = re.compile(r"deg|°|\brad(ians?)?\b")
 _MEASURED = re.compile(r"actual|measured|readback|encoder|\b(rbv|real|act|meas|enc|ist)\b")
 _OTHER = re.compile(
-    r"temp|celsius|kelvin|(deg(rees?)?|°) ?[cfk]\b|speed|velocity|/ ?s|"
-    r"\b(time(stamp)?|exposure|current|index|idx|number|step|error|offset|tilt|pitch|roll)\b"
+    r"temp|celsius|kelvin|(deg(rees?)?|°) ?[cfk]\b|speed|velocity|current(?! [a-z])|/ ?s|"
+    r"\b(time(stamp)?|exposure|index|idx|number|step|error|offset|tilt|pitch|roll)\b"
 )
 
 
@@ -121,7 +122,7 @@ def _without_pauses(angles: np.ndarray) -> list[np.ndarray]:
     moved = abs(steps) > 0.02 * np.median(abs(steps[abs(steps) > 1e-3 * abs(steps).mean()]))
     starts = np.flatnonzero(np.r_[True, moved])
     lengths = np.diff(np.r_[starts, len(angles)])
-    if len(starts) < 3 or np.median(lengths) > 1:
+    if len(starts) < 3 or np.mean(lengths > 1) > 0.5:
         return []
     # The view ends a pause at the start of a scan, and begins any other.
     picks = starts + np.r_[lengths[0] - 1, np.zeros(len(starts) - 1, int)]

@@ -12,10 +12,10 @@ import numpy as np
 
 from cil_mmgksof.io.loading import blaming, container, load, log
 
-from .cells import decode
+from .cells import Quantity, decode
 from .folder import role, words
 from .stack import load_stack
-from .table import Quantity, Table, readings
+from .table import ColumnError, Table, readings
 
 _KEY = re.compile(r"(image|frame)?[ _]?(key|type)", re.IGNORECASE)
 
@@ -80,7 +80,7 @@ def load_listing(
                 return _only(found, quantity)
         if not faults:
             raise ValueError(f"it has no column {column!r} with a value on every line")
-        raise next((fault for fault in faults if "choose the" in str(fault)), faults[0])
+        raise next((fault for fault in faults if isinstance(fault, ColumnError)), faults[0])
 
 
 def _array(values: np.ndarray, quantity: Quantity, column: str | int | None) -> Table:

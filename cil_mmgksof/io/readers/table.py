@@ -7,31 +7,16 @@ from itertools import count
 
 import numpy as np
 
-from .cells import split_cells
+from .cells import Quantity, split_cells, split_headings
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _COMMENT = re.compile("[#%].*")
 # What pandas writes above columns that have no names.
-_PANDAS = re.compile(r'(?:"")?([,;\t])"?0"?(?:\1"?\d+"?)*\s*')
+_PANDAS = re.compile(r'(?:"")?([,;\t]) *"?0(?:\.0*(?:[eE]\+?0+)?)?"?(?:\1 *"?\d+"?)*\1?\s*')
 
 
-@dataclass(frozen=True)
-class Quantity:
-    """What is looked for in a table.
-
-    Attributes
-    ----------
-    name
-        As in messages and in the option ``NAME_column``.
-    rank
-        How surely a heading names it: negative if the heading names something else.
-    units
-        A pattern for the units that may follow a number.
-    """
-
-    name: str
-    rank: Callable[[str], int]
-    units: str
+class ColumnError(ValueError):
+    """The columns of a table are clear, but not which of them is meant."""
 
 
 @dataclass(frozen=True)
@@ -106,7 +91,7 @@ class _Sheet:
     def named(self) -> Table | None:
         """Return the one column of several whose heading names the quantity, or was asked for."""
         for start, line in enumerate(self.lines, 1):
-            names = _headings(line, self.quantity)
+            names = split_headings(line, self.quantity)
             ranks = [self._rank(name) for name in names]
             if max(ranks) <= 0 or (len(names) < 2 and self.column is None):
                 continue
@@ -115,7 +100,7 @@ class _Sheet:
                 continue
             first, *rivals = (index for index, rank in enumerate(ranks) if rank == max(ranks))
             if rivals:
-                raise ValueError(
+                raise ColumnError(
                     f"both {names[first]!r} and {names[rivals[0]]!r} may hold the "
                     f"{self.quantity.name}s; choose the {self.quantity.name} column"
                 )
@@ -127,13 +112,15 @@ class _Sheet:
         words = [" ".join(row).split() for row in self.rows]
         header, table, _ = self._tabulate(zip(count(1), self.lines, words))
         last = "".join(header[-1:])
-        names = _headings(last, self.quantity)
+        names = split_headings(last, self.quantity)
         ranks = [self.quantity.rank(name) for name in names]
         if self.mark == "," and "," in last and max(ranks[1:], default=0) > 0:
             return None  # "index,angle" shows that the comma parts two columns.
+        if table.shape[1] < len(names) == len(self.filled[-1][1]) and max(ranks) > 0:
+            return None  # The column that is named for it may be the empty one.
         if table.shape[1] == 2 and len(table) > 2 and _counts_rows(table[:, 0]):
             if len(names) == 2 and ranks[1] < 0:
-                raise ValueError(f"its column {names[1]!r} holds no {self.quantity.name}s")
+                raise ColumnError(f"its column {names[1]!r} holds no {self.quantity.name}s")
             table = table[:, 1:]
         return Table([*self.units, *header], table)
 
@@ -153,14 +140,15 @@ class _Sheet:
         if len(places) > 1 and _counts_rows(values[places[0]]):
             places.pop(0)
         if len(places) > 1:
-            raise ValueError(
+            raise ColumnError(
                 f"columns {places[0] + 1} and {places[1] + 1} may both hold the "
                 f"{self.quantity.name}s; choose the {self.quantity.name} column"
             )
         names = self._headings_above(rows[0][0])
         label = names[places[0]] if len(names) == len(rows[0][1]) else ""
-        if self.quantity.rank(label) < 0:
-            raise ValueError(f"its column {label!r} holds no {self.quantity.name}s")
+        rank = self.quantity.rank(label)
+        if rank < 0 or (label and rank < max(map(self.quantity.rank, names))):
+            raise ColumnError(f"its column {label!r} holds no {self.quantity.name}s")
         return self._column(rows, places[0], [label] * bool(label))
 
     def numbered(self) -> Table | None:
@@ -181,7 +169,7 @@ class _Sheet:
         )
 
     def _headings_above(self, number: int) -> list[str]:
-        return _headings(self.lines[number - 2], self.quantity) if number > 1 else []
+        return split_headings(self.lines[number - 2], self.quantity) if number > 1 else []
 
     def _log(self, *, split: bool = True) -> tuple[list[tuple[int, list[str]]], list[int]]:
         """Return the last lines that are all alike, and the places of their numbers."""
@@ -193,8 +181,9 @@ class _Sheet:
     def _rank(self, name: str) -> int:
         if self.column is None:
             return self.quantity.rank(name)
-        wanted, name = str(self.column).casefold(), name.casefold()
-        return (name == wanted) + (wanted in (name, re.sub(r"\s*[(\[].*", "", name)))
+        wanted, name = (str(each).casefold().replace(" ", "") for each in (self.column, name))
+        wanted = wanted.replace("[", "(").replace("]", ")")
+        return (name == wanted) + (wanted in (name, name.partition("(")[0]))
 
     def _column(
         self,
@@ -235,15 +224,6 @@ class _Sheet:
         if not rows:
             raise ValueError(f"no line of it holds only numbers{skipped(header)}")
         return header, np.array(list(rows.values())), list(rows)
-
-
-def _headings(line: str, quantity: Quantity) -> list[str]:
-    """Split a line into headings, each with its unit: "temp (degC)" and "Angle, deg" are one."""
-    line = re.sub(r" *[(\[]([^\s()\[\],;]*)[)\]]", r"(\1)", line.lstrip("#% "))
-    names = split_cells(line, ".")
-    if len(names) == 2 and quantity.rank(names[0]) > 0 and re.fullmatch(quantity.units, names[1]):
-        return [" ".join(names)]
-    return names
 
 
 def _counts_rows(column: np.ndarray) -> bool:

@@ -13,8 +13,9 @@ from cil_mmgksof.io.loading import Fields, load, log, text
 from cil_mmgksof.io.units import seconds
 
 from .angles import spaced
+from .cells import Quantity
 from .listing import Listing, load_listing, marked_views, named_lines
-from .table import Quantity, Table, skipped
+from .table import Table, skipped
 
 _CLOCK = re.compile(
     r"(?:(\d{4}-\d\d-\d\d)[T ])?(?<![\d:])(\d\d?):(\d\d):(\d\d(?:\.\d+)?)(?:Z|([-+]\d\d):?(\d\d))?"
@@ -25,7 +26,7 @@ def _rank(heading: str) -> int:
     name = spaced(heading)
     if re.search(r"exposure|count|dead|dwell|angle|theta|omega|temp|index", name):
         return -1
-    return 2 if re.search(r"time|zeit|elapsed|^t\b", name) else int("sec" in name)
+    return 2 if re.search(r"time|stamp|date|zeit|elapsed|^t\b", name) else int("sec" in name)
 
 
 _QUANTITY = Quantity("time", _rank, r"[mun]?s|sec(?:onds?)?|min|h")
@@ -64,7 +65,7 @@ def _moment(found: re.Match[str]) -> float:
 def _arrange(
     table: Table, *, frames: int, views: int, names: Sequence[str], kept: np.ndarray | None
 ) -> Listing:
-    said = re.findall(r"[^\W\d_]+", " ".join(table.header[:1] + table.header[-1:]))
+    said = re.findall(r"[^\W\d_]+(?:'s)?", " ".join(table.header[:1] + table.header[-1:]))
     unit = next((word for word in said if seconds(word)), None)
     numbers = table.numbers.astype(float)
     listed = numbers.squeeze().ndim <= 1

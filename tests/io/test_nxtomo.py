@@ -1,0 +1,121 @@
+import errno
+
+import h5py
+import hdf5plugin
+import numpy as np
+import pytest
+
+from cil_mmgksof.io import read
+from cil_mmgksof.io.extent import read_extent
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+KEYS = np.array([2, 1, 0, 0, 0, 1, 3, 0, 0, 2])
+DEGREES = np.array([0, 0, 0, 30, 60, 60, 60, 90, 120, 120.0])
+INTEGRALS = np.random.default_rng(0).random((5, 4, 6))
+IMAGES = np.array([0, 5090, 100, 7], "f4")[KEYS, None, None] + np.zeros((4, 6), "f4")
+IMAGES[5] += 20
+IMAGES[KEYS == 0] = 100 + 5000 * np.exp(-INTEGRALS)
+
+
+def saved(path, entry="entry0000", data=None, **options):
+    with h5py.File(path, "a") as file:
+        group = file.create_group(entry)
+        detector = group.create_group("instrument/detector")
+        if data is None:
+            detector.create_dataset("data", data=IMAGES, **options)
+        elif isinstance(data, h5py.VirtualLayout):
+            detector.create_virtual_dataset("data", data)
+        else:
+            detector["data"] = data
+        detector["image_key"] = KEYS
+        group["sample/rotation_angle"] = DEGREES
+        group["data/data"] = h5py.SoftLink(f"/{entry}/instrument/detector/data")
+        group["monitor"] = h5py.ExternalLink("lost.h5", "/ring")
+    return path
+
+
+def assert_right(scan, rows=np.s_[:]):
+    np.testing.assert_allclose(scan.sinogram[0], INTEGRALS.swapaxes(0, 1)[rows], atol=1e-5)
+    np.testing.assert_allclose(scan.angles, [[0, 30, 60, 90, 120]])
+
+
+@pytest.mark.parametrize("entry", ["entry", "1.1", "entry1/tomo_entry"])
+@pytest.mark.parametrize("packing", [{}, hdf5plugin.Blosc(), hdf5plugin.LZ4()])
+def test_the_image_key_sorts_the_images(tmp_path, entry, packing):
+    path = saved(tmp_path / "scan.nxs", entry, **packing)
+    assert_right(read(path))
+    assert_right(read(path, slices=range(1, 3)), np.s_[1:3])
+    assert not read(path, slices=3).axis_is_stated
+
+
+def test_units_times_and_alignment_views(tmp_path):
+    with h5py.File(saved(tmp_path / "scan.nx"), "r+") as file:
+        detector, angles = file["entry0000/instrument/detector"], file["entry0000/sample"]
+        detector["image_key_control"] = np.where(KEYS == 3, -1, KEYS)
+        detector["image_key"][6] = 0
+        detector.create_dataset("time_stamp", data=np.arange(10) * 20).attrs["units"] = "ms"
+        detector.create_dataset("x_pixel_size", data=6.5).attrs["units"] = "um"
+        angles.create_dataset("x_pixel_size", data=6.5e-7).attrs["units"] = "m"
+        angles["rotation_angle"][:] = np.deg2rad(DEGREES)
+        angles["rotation_angle"].attrs["units"] = "rad"
+    assert_right(scan := read(tmp_path / "scan.nx"))
+    np.testing.assert_allclose(scan.times, [[0, 0.02, 0.04, 0.1, 0.12]])
+    assert (scan.time_unit, scan.length_unit, scan.pixel_size) == ("s", "mm", pytest.approx(65e-5))
+    other = read(tmp_path / "scan.nx", length_unit="µm", time_unit="ms", axis_offset=2)
+    assert (other.pixel_size, other.times[0, 1], other.axis_offset) == pytest.approx((0.65, 20, 2))
+    assert read(tmp_path / "scan.nx", detector_pitch=1).length_unit is None
+
+
+@pytest.mark.parametrize("virtual", [False, True])
+def test_images_in_another_file_are_found_or_named(tmp_path, virtual):
+    with h5py.File(tmp_path / "camera.h5", "w") as file:
+        file["images"] = IMAGES
+    link = h5py.ExternalLink("camera.h5", "/images")
+    if virtual:
+        link = h5py.VirtualLayout(IMAGES.shape, IMAGES.dtype)
+        link[:] = h5py.VirtualSource("camera.h5", "images", IMAGES.shape)
+    assert_right(read(saved(tmp_path / "scan.nxs", data=link)))
+    (tmp_path / "camera.h5").unlink()
+    with pytest.raises(ValueError, match=r"camera\.h5, which"):
+        read(tmp_path / "scan.nxs")
+
+
+def test_one_of_several_scans(tmp_path):
+    path = saved(saved(tmp_path / "scan.nx", "a", data=IMAGES[:, ::-1]), "b")
+    with pytest.warns(UserWarning, match="several scans; a is read"):
+        assert_right(read(path), np.s_[::-1])
+    assert_right(read(path, entry="b"))
+    with pytest.raises(ValueError, match="no scan 'c', but a, b"):
+        read(path, entry="c")
+
+
+def test_flats_and_darks_from_another_scan(tmp_path):
+    with h5py.File(saved(tmp_path / "scan.nxs"), "r+") as file:
+        file["entry0000/instrument/detector/image_key"][:] = np.where(KEYS, 3, 0)
+    other = saved(tmp_path / "other.nxs")
+    assert_right(read(tmp_path / "scan.nxs", flat=other, dark=other))
+
+
+def test_a_file_system_without_locks(tmp_path, monkeypatch):
+    path, original = saved(tmp_path / "scan.nxs"), h5py.File.__init__
+
+    def lockless(file, name, *arguments, locking=None, **options):
+        if locking is not False and name == path:
+            raise OSError(errno.ENOLCK, "Unable to open file (unable to lock file, errno = 37)")
+        original(file, name, *arguments, locking=locking, **options)
+
+    monkeypatch.setattr(h5py.File, "__init__", lockless)
+    assert_right(read(path))
+
+
+def test_diamonds_file_with_its_dangling_links(public_data):
+    path = public_data("diad/k11-18014.nxs")
+    scan, extent = read(path, slices=7), read_extent(path)
+    assert (extent.rows, extent.views, extent.image_shape) == (22, 3001, (22, 26, 26))
+    with h5py.File(path.with_suffix("") / "k11-18014-imaging.h5") as file:
+        row = file["entry/detector/detector"][:, 7].astype(float)
+    flat, dark = row[np.r_[:50, 3101:3151]].mean(0), row[np.r_[50:100, 3151:3201]].mean(0)
+    expected = -np.log((row[100:3101] - dark) / (flat - dark))
+    np.testing.assert_allclose(scan.sinogram[0], expected, atol=1e-5)
+    np.testing.assert_allclose(scan.angles[0], np.linspace(90, 270, 3001), atol=0.05)
