@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,6 +11,8 @@ import numpy as np
 import tifffile
 
 from cil_mmgksof.io.loading import blaming, check_npy, container, require_room
+
+_DAMAGE = re.compile("corrupted|invalid page offset|invalid offset to first page")
 
 
 def load_stack(path: Path) -> np.ndarray:
@@ -66,13 +69,16 @@ def _strict_tifffile() -> Iterator[None]:
     """Raise where tifffile would log an error and go on with the pages that it has."""
 
     def refuse(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR:
+        # Older releases log damage as a warning, and under the name of their module.
+        if record.levelno >= logging.ERROR or _DAMAGE.search(record.getMessage()):
             raise EOFError(record.getMessage())
         return True
 
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(refuse)
+    loggers = logging.getLogger("tifffile"), logging.getLogger("tifffile.tifffile")
+    for logger in loggers:
+        logger.addFilter(refuse)
     try:
         yield
     finally:
-        logger.removeFilter(refuse)
+        for logger in loggers:
+            logger.removeFilter(refuse)
