@@ -3,15 +3,8 @@
 import argparse
 from pathlib import Path
 
+from .scan_options import parse_slices
 from .strain_options import add_strain_options, strain_options
-
-
-def _slices(text: str) -> int | range:
-    start, colon, stop = text.partition(":")
-    try:
-        return range(int(start), int(stop)) if colon else int(start)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected N or START:STOP, not {text!r}") from None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +13,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("input", type=Path, help="a result or a store; it need not fit in memory")
     formats = ".pvd (ParaView), .tif (ImageJ), .csv (tracks), .nxs (CIL), .h5 or .npz"
     add("-o", "--output", type=Path, required=True, metavar="FILE", help=formats)
-    add("--slices", type=_slices, metavar="N|START:STOP", help="of a volume: one in 2D, or a part")
+    add(
+        "--slices",
+        type=parse_slices,
+        metavar="N|START:STOP",
+        help="of a volume: one in 2D, or a part",
+    )
     add("--points", type=Path, metavar="FILE", help="those to track, in columns headed x, y and z")
     add("--overwrite", action="store_true", help="replace a file that is not a result or an export")
     add_strain_options(parser)

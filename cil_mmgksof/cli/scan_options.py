@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from cil_mmgksof.scan.record import Scan
 
 
-def _slices(text: str) -> int | range:
+def parse_slices(text: str) -> int | range:
+    """Return the index or the range that N or START:STOP stands for."""
     start, colon, stop = text.partition(":")
     try:
         return range(int(start), int(stop)) if colon else int(start)
@@ -55,7 +56,7 @@ _GROUPS: dict[str, dict[str, tuple[Any, Any, str]]] = {
         "axes": (lambda text: text.split(","), "A,B,C", "out of frames, slices, views, bins"),
         "projections": (str, "PATTERN", "which files of a folder, such as 'scan_*'"),
         "entry": (str, "NAME", "which scan of an NXtomo file"),
-        "slices": (_slices, "N|START:STOP", "read one slice as a 2D scan, or part of a volume"),
+        "slices": (parse_slices, "N|START:STOP", "one slice as a 2D scan, or part of a volume"),
         "binning": (int, "N", "average N x N detector pixels; --slices counts the binned rows"),
         "flat": (_flat, "FILE|VALUE|air", "the open beam, for counts; 1: transmission"),
         "dark": (_number_or_path, "FILE|VALUE", "the detector's reading with no beam"),

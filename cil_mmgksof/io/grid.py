@@ -31,6 +31,7 @@ def settle_grid(fields: Fields, options: Mapping[str, Any]) -> None:
     """Bin the detector, and supply the whole scan's grid as CIL's default `ImageGeometry` is."""
     binning, cone = options.get("binning", 1), is_cone(fields)
     _, rows, _, bins = fields["sinogram"].binned_shape(binning)
+    _check_upright(fields.pop("axis_tilt", 0.0), rows, bins)
     own_grid = "pixel_size" in fields and "pixel_size" not in options
     if any(name in fields for name in _CONE_LENGTHS):
         fields["states_cone"] = True
@@ -42,6 +43,8 @@ def settle_grid(fields: Fields, options: Mapping[str, Any]) -> None:
         is_stack = rows > 1 and not is_plane(fields, options)
         if is_stack and ("row_pitch" in fields or not fields.get("is_volume")):
             _keep_proportions(fields, width, height, free="image_shape" not in options)
+        if fields.get("source_distance") is not None:  # It may be one row of a cone beam.
+            _check_fan(fields, 0, 1, stated=True)
         fields.pop("row_pitch", None)
     pixel_size = fields.setdefault("pixel_size", width)
 
@@ -59,6 +62,16 @@ def settle_grid(fields: Fields, options: Mapping[str, Any]) -> None:
         raise ValueError(f"image_shape must have two or three sizes; got {given or own}")
     depth = (given if len(given) == 3 else own if len(own) == 3 else default)[0]
     fields["image_shape"] = (depth if cone else rows, *(given or own or default)[-2:])
+
+
+def _check_upright(tilt: float, rows: int, bins: int) -> None:
+    """Refuse a tilt, unless it moves no pixel by more than half its size."""
+    if (shift := tilt * math.hypot(rows, bins) / 2) > 0.5 or tilt > 0.02:
+        remedy = "" if tilt > 0.02 else f"bin it {math.ceil(2 * shift)} times more, or "
+        raise ValueError(
+            f"its rotation axis, rays or detector are tilted out of the slices, by {shift:.2g} "
+            f"pixels at the detector's corners: {remedy}use MMGKSOF with CIL's projector"
+        )
 
 
 def _pitches(fields: Fields) -> tuple[float, float]:

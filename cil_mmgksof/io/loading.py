@@ -28,6 +28,7 @@ from .units import metres
 # What a reader finds: some fields of a Scan, with "sinogram" and "weights" as unread `Exposures`.
 # It may add "flat" and "dark", "angle_unit", and these hints:
 #   "angle_convention"  the sign and the start, in degrees, that turn its angles into ours
+#   "axis_tilt"         how far the axis, the rays or the detector are from upright, in radians
 #   "names"             the file of each view
 #   "is_volume"         it has a slice axis, even if that is one long
 #   "states_cone"       it is surely a cone beam, and no stack of fan-beam scans

@@ -15,6 +15,7 @@ from .readers.heltomo import is_heltomo, read_heltomo
 from .readers.layout import read_layout
 from .readers.matlab import load_variables
 from .readers.matrix import read_matrix
+from .writers.imagej import read_info
 
 # The options that mean something only to some formats.
 _ONLY_FOR = {
@@ -37,6 +38,8 @@ def open_scan(path: Path, options: Mapping[str, Any]) -> Iterator[Fields]:
             if "sinogram" not in fields:
                 raise ValueError("its image_key marks no image as a projection")
             yield fields
+    elif kind == "tiff" and read_info(path).get("format") in ("result", "flow"):
+        raise ValueError("it holds a result, not a scan")
     elif kind in ("npy", "tiff", "folder"):
         yield bare.read_bare(path, options)
     elif kind == "npz":

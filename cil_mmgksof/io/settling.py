@@ -92,7 +92,8 @@ def _settle_lengths(fields: Fields, options: Mapping[str, Any]) -> None:
         # None of the file's lengths is left, so its unit says nothing of these.
         fields.pop("length_unit", None)
         if kept and "detector_pitch" in own:
-            fields["row_pitch"] *= options["detector_pitch"] / fields["detector_pitch"]
+            aspect = fields["row_pitch"] / fields["detector_pitch"]
+            fields["row_pitch"] = aspect * options["detector_pitch"]
     factor = _change_unit(fields, options, "length_unit", metres)
     for name in own:
         fields[name] = one_number(name, fields[name]) * factor

@@ -1,15 +1,20 @@
 import dataclasses
+import re
 import tracemalloc
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 from scipy import sparse
 
-from cil_mmgksof.io import read, write
+from cil_mmgksof.io import read, read_result, write
+from cil_mmgksof.io.provenance import fingerprint, full_fingerprint
 from cil_mmgksof.scan.findings import Finding
+from cil_mmgksof.scan.framing import cut_frames
 from cil_mmgksof.scan.record import Scan
 
+STORED = Path(__file__).parent / "stored"
 RNG = np.random.default_rng(0)
 ANGLES = np.array([[0, 60, 120], [20, 80, 140.0]])
 FLAT = {"sinogram": RNG.random((2, 3, 5)), "angles": ANGLES, "image_shape": (4, 6)}
@@ -136,3 +141,35 @@ def test_a_length_that_is_not_one_number_is_named(tmp_path, pitch):
 def test_a_length_may_be_a_matrix_of_one_value(tmp_path):
     np.savez(tmp_path / "a.npz", sinogram=np.ones((2, 3)), angles=[0, 90], pixel_size=[[0.5]])
     assert read(tmp_path / "a.npz").image_shape == (6, 6)
+
+
+@pytest.mark.parametrize("name", ["scan_v2.npz", "scan_v2.h5"])
+def test_version_2_keeps_opening(name):
+    scan = read(STORED / name)
+    np.testing.assert_array_equal(scan.sinogram, np.arange(24).reshape(2, 2, 2, 3))
+    assert (scan.image_shape, scan.times.tolist()) == ((4, 2, 3), [[0, 1], [2, 4]])
+    assert (scan.row_pitch, scan.detector_height, scan.volume_height) == (0.5, 0.25, -1)
+    assert (scan.length_unit, scan.time_unit, scan.axis_is_stated) == ("µm", "s", False)
+    assert scan.findings == (Finding(fault="flats", message="left out 1", values={"flats": 6}),)
+
+
+def test_version_1_keeps_its_digest_and_states_no_axis_of_0():
+    scan = cut_frames(read(STORED / "volume_v1.h5"), views=2)
+    assert fingerprint(scan) == "04b248f43faf9344cff081cd1db27ae71ad7e1ef16aa34290488613ad6ad3c9c"
+    assert not scan.axis_is_stated
+    assert read(STORED / "scan_v1.h5").axis_is_stated
+    assert full_fingerprint(scan) != full_fingerprint(dataclasses.replace(scan, axis_offset=0))
+
+
+def test_a_result_is_not_taken_for_a_scan(tmp_path):
+    write(tmp_path / "result.tif", read_result(STORED / "result_v1.npz"))
+    with pytest.raises(ValueError, match="a result, not a scan"):
+        read(tmp_path / "result.tif", angles="0:180")
+
+
+def test_the_page_on_formats_runs(tmp_path, monkeypatch, capsys):
+    page = (Path(__file__).parents[2] / "docs" / "formats.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names := {})
+    assert "90 views of 32 bins" in capsys.readouterr().out
+    assert names["kept"].sinogram.shape == (8, 5, 64)

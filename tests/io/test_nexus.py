@@ -3,6 +3,7 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
+from balls import ball_seen_by_cil, ball_seen_by_scan
 from matfiles import project
 
 from cil_mmgksof.io import read
@@ -94,16 +95,43 @@ def test_slices_of_a_volume_count_from_the_bottom(tmp_path, origin):
 
 
 @pytest.mark.cil
-def test_volumes_that_are_no_stack_of_slices_are_refused(tmp_path):
+def test_a_tilt_is_refused_unless_it_is_within_a_pixel(tmp_path):
     from cil.framework import AcquisitionGeometry
 
-    for geometry, message in (
-        (AcquisitionGeometry.create_Cone3D([0, -60, 0], [0, 30, 0]), "cone-beam"),
-        (AcquisitionGeometry.create_Parallel3D(rotation_axis_direction=[0, 1, 4]), "tilted"),
-    ):
-        data = geometry.set_panel((5, 4)).set_angles(DEGREES).allocate(1)
-        with pytest.raises(ValueError, match=message):
-            read(saved(data, tmp_path))
+    geometry = AcquisitionGeometry.create_Parallel3D(rotation_axis_direction=[1, 0, 80])
+    path = saved(geometry.set_panel((120, 4)).set_angles(DEGREES).allocate(0), tmp_path)
+    with pytest.raises(ValueError, match=r"tilted .* 0\.75 pixels .* bin it 2 times"):
+        read(path)
+    assert read(path, binning=2).bins == 60
+
+
+@pytest.mark.cil
+@pytest.mark.parametrize("origin", ["bottom-left", "top-right"])
+def test_a_cone_beam_means_what_it_means_to_cil(tmp_path, origin):
+    from cil.framework import AcquisitionGeometry
+
+    rays = AcquisitionGeometry.create_Cone3D(
+        [4, 60, -1], [1, -30, 2], [30, -1, 0], rotation_axis_position=[2, 1, 0.5]
+    )
+    rays.set_panel((20, 14), (0.8, 1.2), origin=origin).set_angles(DEGREES, initial_angle=25)
+    data = rays.allocate(0)
+    data.fill(ball_seen_by_cil(rays))
+    path = saved(data, tmp_path)
+    for scan in (read(path), read(path, angles=DEGREES), read(path, slices=range(3, 9))):
+        np.testing.assert_allclose(scan.sinogram[0], ball_seen_by_scan(scan, 1.5), atol=2e-3)
+    grid, scan = rays.get_ImageGeometry(), read(path)
+    assert scan.pixel_size == pytest.approx(grid.voxel_size_x, rel=0.01)
+    assert (scan.image_shape, scan.volume_height) == ((21, 20, 20), 1.5)
+
+
+@pytest.mark.cil
+def test_rows_of_another_pitch_keep_the_volume_in_proportion(tmp_path):
+    from cil.framework import AcquisitionGeometry
+
+    rays = AcquisitionGeometry.create_Parallel3D().set_panel((8, 3), (0.5, 1)).set_angles(DEGREES)
+    with pytest.warns(UserWarning, match="voxels are cubes"):
+        scan = read(saved(rays.allocate(0), tmp_path))
+    assert (scan.image_shape, scan.pixel_size, scan.axis_is_stated) == ((3, 4, 4), 1, False)
 
 
 def test_the_layout_of_early_cil(tmp_path):
