@@ -77,7 +77,9 @@ def load_fields(
         elif source is not None:
             means[name] = _air(fields["sinogram"]) if is_air(source) else source
     if screen:
-        levels = {name: float(np.median(each)) for name, each in (means | frames).items()}
+        levels = {
+            name: float(np.median(np.nan_to_num(each))) for name, each in (means | frames).items()
+        }
         for name, images in frames.items():
             frames[name], findings = _screened(name, images, levels)
             fields["findings"] = (*fields.get("findings", ()), *findings)
@@ -175,7 +177,7 @@ def _find_bad(name: str, images: np.ndarray, levels: dict[str, float]) -> np.nda
         bad |= (level < high - beam / 2) & (high - level > 0.05 * abs(high))
     else:
         beam = levels["flat"] - low
-        bad |= level > low + 0.1 * beam if beam > 0 else False
+        bad |= (level > low + 0.1 * beam) & (level - low > 0.05 * abs(low)) & (beam > 0)
     if not beam > 0 or np.count_nonzero(~bad) < 3:
         return bad
 

@@ -104,3 +104,8 @@ def test_weights_from_counts_even_out_the_noise(tmp_path):
 @pytest.mark.parametrize("slices", [None, 1])
 def test_sound_measured_flats_are_left_alone(public_data, name, slices):
     assert read(public_data(name), slices=slices).findings == ()
+
+
+@pytest.mark.filterwarnings("ignore:.*are masked", "ignore:the values are highest")
+def test_a_row_outside_the_beam_has_no_bad_frames(scan, frames):
+    assert scan(frames | {"flat": frames["dark"][::-1] + 0.5}).findings == ()

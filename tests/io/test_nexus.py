@@ -1,3 +1,4 @@
+import shutil
 from dataclasses import replace
 
 import h5py
@@ -67,6 +68,7 @@ def test_a_file_means_what_it_means_to_cil(tmp_path, system, angles, origin, lab
 
 
 @pytest.mark.cil
+@pytest.mark.filterwarnings("ignore:every angle is")
 @pytest.mark.parametrize(("channels", "views"), [(1, 6), (3, 1)])
 def test_axes_that_cil_drops_come_back(tmp_path, channels, views):
     from cil.framework import AcquisitionGeometry
@@ -179,3 +181,12 @@ def test_a_flat_has_its_rows_in_the_order_of_the_file(tmp_path, origin, slices):
     np.save(tmp_path / "flat.npy", flat)
     scan = read(saved(data, tmp_path), flat=tmp_path / "flat.npy", slices=slices)
     np.testing.assert_allclose(scan.sinogram, np.log(2), rtol=1e-5)
+
+
+def test_units_and_the_time_between_channels_where_a_file_has_them(public_data, tmp_path):
+    path = shutil.copyfile(public_data("gel/data_18.nxs"), tmp_path / "a.nxs")
+    assert (read(path).length_unit, read(path).times, read(path).axis_is_stated) == (None, None, 0)
+    with h5py.File(path, "r+") as file:
+        file[DATA].attrs["channel_spacing"] = 2.5
+        file["entry1/tomo_entry/config/detector/position"].attrs["units"] = "mm"
+    assert (read(path).length_unit, read(path).frame_times[2]) == ("mm", 5)
