@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 from cil_mmgksof.checks import as_floats, check_choice, check_count, check_number
 from cil_mmgksof.krylov.linear import Doubles, Floats
 from cil_mmgksof.scan.beam import BeamProjector
+from cil_mmgksof.scan.cone import ConeProjector
 from cil_mmgksof.scan.record import Scan
 
 __all__ = [
@@ -197,9 +198,10 @@ def simulate(
         The grid to be reconstructed, whose pixels have side 1.
     angles : (frames, views) array
         In degrees; see `schedule`.
-    beam : {"parallel", "fan"}
-        A fan's source is three image widths from the axis, and its detector one. Either way, a bin
-        is one pixel wide at the axis. Volumes need a parallel beam.
+    beam : {"parallel", "fan", "cone"}
+        A fan is for images and a cone for volumes. Their source is three image widths from the
+        axis, and their detector one. In every beam a bin is one pixel wide at the axis. A cone's
+        detector has square pixels, in enough rows to see the whole volume.
     bins : int, optional
         By default enough to see the image's corners.
     noise : float
@@ -216,14 +218,12 @@ def simulate(
     Simulation
         ``scan, truth, noise_norm``.
     """
-    check_choice("beam", beam, ("parallel", "fan"))
+    check_choice("beam", beam, ("parallel", "fan", "cone"))
     check_count("oversampling", oversampling, at_least=1)
     for name, value in (("noise", noise), ("duration", duration)):
         if value != 0:
             check_number(f"{name}, unless it is 0,", value, above=0)
     scan = _blank_scan(image_shape, np.asarray(angles), beam, bins)
-    *slices, rows, columns = scan.image_shape
-    fine_shape = (*slices, rows * oversampling, columns * oversampling)
     function, times = phantom, np.linspace(0, duration, scan.frames)
     if not callable(function):
         function, times = _video(function, scan), np.arange(scan.frames, dtype=float)
@@ -238,16 +238,20 @@ def simulate(
     truth = np.empty((scan.frames, *scan.image_shape), np.float32)
     sinogram = np.empty_like(scan.sinogram)
     for frame, time in enumerate(times):
-        fine = _render(function, time, scan.image_shape, oversampling)
-        truth[frame] = fine.reshape(*slices, rows, oversampling, columns, -1).mean(axis=(-3, -1))
+        fine = _render(function, time, scan, oversampling)
+        blocks = [n for size in scan.image_shape for n in (size, oversampling)]
+        if len(blocks) == 6:
+            blocks[1] = -1  # Only a cone keeps the finer slices.
+        truth[frame] = fine.reshape(blocks).mean(axis=tuple(range(1, len(blocks), 2)))
         one = replace(
             scan,
             sinogram=scan.sinogram[frame, None],
             angles=np.asarray(scan.angles)[frame, None],
-            image_shape=fine_shape,
+            image_shape=fine.shape,
             pixel_size=1 / oversampling,
         )
-        sinogram[frame].flat = BeamProjector(one, memory_share=0).matvec(fine)
+        projector = ConeProjector(one) if one.is_cone else BeamProjector(one, memory_share=0)
+        sinogram[frame].flat = projector.matvec(fine)
 
     draws = np.random.default_rng(seed).standard_normal(sinogram.shape)
     noise_norm = noise * float(np.linalg.norm(sinogram.astype(float)))
@@ -261,12 +265,18 @@ def _blank_scan(shape: tuple[int, ...], angles: Doubles, beam: str, bins: int | 
     for size in shape:
         check_count("each size in image_shape", size, at_least=1)
     width, diagonal = max(shape[-2:]), math.hypot(*shape[-2:])
-    fan = beam == "fan"
+    fan, rows = beam != "parallel", shape[:-2]
+    if fan and (beam == "cone") != (len(shape) == 3):
+        raise ValueError(
+            f"a fan beam is for images and a cone beam for volumes; got {beam!r} and shape {shape}"
+        )
+    if beam == "cone":
+        rows = (math.ceil(shape[0] / (1 - diagonal / 6 / width)),)
     if bins is None:
         bins = math.ceil(diagonal / math.sqrt(1 - fan * (diagonal / 6 / width) ** 2))
     check_count("bins", bins, at_least=1)
     return Scan(
-        sinogram=np.zeros((len(angles), *shape[:-2], angles.shape[1], bins), np.float32),
+        sinogram=np.zeros((len(angles), *rows, angles.shape[1], bins), np.float32),
         image_shape=shape,
         angles=angles,
         detector_pitch=4 / 3 if fan else 1.0,
@@ -291,9 +301,9 @@ def _video(images: ArrayLike, scan: Scan) -> Phantom:
     return phantom
 
 
-def _render(phantom: Phantom, time: float, shape: tuple[int, ...], oversampling: int) -> Floats:
-    """Return a frame with finer rows and columns. A slice is the mean of its finer slices."""
-    counts = [size * oversampling for size in shape]
+def _render(phantom: Phantom, time: float, scan: Scan, oversampling: int) -> Floats:
+    """Return a finer frame. In a parallel beam, a slice is the mean of its finer slices."""
+    counts = [size * oversampling for size in scan.image_shape]
     *heights, y, x = ((2 * np.arange(count) + 1) / count - 1 for count in counts)
 
     def plane(*z: Doubles) -> Floats:
@@ -302,5 +312,5 @@ def _render(phantom: Phantom, time: float, shape: tuple[int, ...], oversampling:
 
     if not heights:
         return plane()
-    slabs = heights[0].reshape(-1, oversampling, 1, 1)
+    slabs = heights[0].reshape(-1, 1 if scan.is_cone else oversampling, 1, 1)
     return np.array([np.mean([plane(z) for z in slab], axis=0) for slab in slabs])

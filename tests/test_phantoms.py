@@ -67,7 +67,7 @@ def test_a_stack_of_images_is_its_own_truth_and_no_duration_is_rest():
     ("changes", "message"),
     [
         ({"angles": [0, 90]}, "angles must have shape"),
-        ({"beam": "cone"}, "beam must be one of"),
+        ({"beam": "pencil"}, "beam must be one of"),
         ({"noise": -1}, "noise"),
         ({"image_shape": (8,)}, "image_shape"),
         ({"phantom": phantoms.spheres, "image_shape": (8, 8, 8), "beam": "fan"}, "cone"),

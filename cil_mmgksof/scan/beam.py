@@ -64,8 +64,6 @@ class BeamProjector(LinearMap):
             raise ValueError("the scan has matrices, not angles")
         if scan.is_cone:
             raise ValueError("the strip model is for fan and parallel beams, not for a cone")
-        if scan.bins > np.iinfo(np.uint16).max:
-            raise ValueError(f"a detector may have at most 65,535 bins; got {scan.bins:,}")
         rows, columns = scan.image_shape[-2:]
         angles = scan.angles[:1] if (scan.angles == scan.angles[0]).all() else scan.angles
         distinct, views = np.unique(angles % 360, return_inverse=True)

@@ -122,7 +122,7 @@ def cone_fields(
     up = direction("rotation axis direction", axis_direction)
     bins = direction("detector direction", detector_direction)
     rows = direction("detector's vertical direction", detector_up)
-    lean = math.asin(min(max(math.hypot(*np.cross(rows, up)), abs(bins @ up)), 1))
+    lean = math.asin(min(max(math.hypot(*np.cross(rows, up)), abs(float(bins @ up))), 1.0))
     if lean > tolerance:
         raise ValueError(
             f"the rotation axis is tilted by {math.degrees(lean):.3g}° against the detector's "

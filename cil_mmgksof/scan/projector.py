@@ -8,6 +8,7 @@ from scipy import sparse
 
 from cil_mmgksof.krylov.linear import LinearMap, as_linear_map
 from cil_mmgksof.scan.beam import BeamProjector
+from cil_mmgksof.scan.cone import ConeProjector
 from cil_mmgksof.scan.matrices import BlockDiagonal, SparseMatrix, split_diagonal
 from cil_mmgksof.scan.record import Scan, checked_csr
 
@@ -16,7 +17,8 @@ def projector(scan: Scan) -> LinearMap:
     """Return the operator that takes a scan's images to its sinogram.
 
     It uses the scan's matrices if it has them, and otherwise the strip model, whose weights are
-    stored if they fit in memory and computed on demand if not. `scan.weights` plays no part.
+    stored if they fit in memory and computed on demand if not. A cone beam's are never stored.
+    `scan.weights` plays no part.
 
     Parameters
     ----------
@@ -28,7 +30,7 @@ def projector(scan: Scan) -> LinearMap:
         From ``(frames, *image_shape)`` to the sinogram's shape, both flattened in C order.
     """
     if scan.matrices is None:
-        return BeamProjector(scan)
+        return ConeProjector(scan) if scan.is_cone else BeamProjector(scan)
     slices = math.prod(scan.image_shape[:-2])
     return _diagonal([matrix for matrix in scan.matrices for _ in range(slices)])
 

@@ -54,6 +54,8 @@ def view_coefficients(scan: Scan, angles: Doubles) -> Doubles:
 
 def count_groups(scan: Scan, coefficients: Doubles) -> int:
     """Return how many groups of three taps hold every pixel's shadow in every view."""
+    if scan.bins > np.iinfo(np.uint16).max:
+        raise ValueError(f"a detector may have at most 65,535 bins; got {scan.bins:,}")
     rows, columns = scan.image_shape[-2:]
     corners = np.array([[x - 0.5, y - 0.5, 1] for x in (0, columns) for y in (0, rows)]).T
     a, b = coefficients[:, 0] @ corners, coefficients[:, 1] @ corners

@@ -1,0 +1,171 @@
+"""Resampling and transposing in the lanes of the processor's vectors, for use inside kernels.
+
+Numba would fetch each value on its own. Here a whole vector is loaded, and its lanes are permuted.
+As in `simd`, arrays must be contiguous float32, indices are flat, and nothing checks bounds.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from cil_mmgksof.krylov.linear import Floats
+from cil_mmgksof.threads import kernel
+
+# The widest vector that one instruction permutes. Either width is right on any processor.
+LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+
+_instruction: Any = intrinsic  # Callers leave out the first argument, which mypy cannot know.
+_INTEGER = ir.IntType(32)
+_FLOATS, _INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INTEGER, LANES)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), _FLOATS.as_pointer())
+
+
+def _repeated(builder: Any, value: Any) -> Any:
+    lead = builder.insert_element(_FLOATS(None), value, _INTEGER(0))
+    return builder.shuffle_vector(lead, lead, _INTEGERS(None))
+
+
+def _permuted(builder: Any, vector: Any, indices: Any) -> Any:
+    result = _FLOATS(None)
+    for lane in map(_INTEGER, range(LANES)):
+        value = builder.extract_element(vector, builder.extract_element(indices, lane))
+        result = builder.insert_element(result, value, lane)
+    return result
+
+
+@_instruction
+def _integrate_lanes(
+    context: Any, out: Any, i: Any, cells: Any, j: Any, start: Any, step: Any, taps: Any
+) -> Any:
+    """Do one vector of `integrate`. Only lanes that start within `LANES` cells of `j` are right."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        out, i, cells, j, start, step, taps = values
+        zero, one, fast = _FLOATS(None), _FLOATS([1.0] * LANES), ["contract"]
+
+        def at_most_one(vector: Any) -> Any:
+            return builder.select(builder.fcmp_ordered("<", vector, one), vector, one)
+
+        def weighted(tap: Any, weight: Any) -> Any:
+            place = _address(context, builder, signature.args[2], cells, builder.add(j, tap))
+            picked = _permuted(builder, builder.load(place, align=4), indices)
+            return builder.fmul(picked, weight, flags=fast)
+
+        step = _repeated(builder, step)
+        offsets = builder.fmul(step, _FLOATS([float(n) for n in range(LANES)]), flags=fast)
+        low = builder.fadd(_repeated(builder, start), offsets, flags=fast)
+        whole = builder.fptosi(low, _INTEGERS)
+        indices = builder.and_(whole, _INTEGERS([LANES - 1] * LANES))
+        low = builder.fsub(low, builder.sitofp(whole, _FLOATS))
+        high = builder.fadd(low, step)
+        lead = weighted(j.type(0), builder.fsub(at_most_one(high), low))
+        total, left = (cgutils.alloca_once_value(builder, each) for each in (lead, high))
+        with cgutils.for_range(builder, taps, start=j.type(1)) as loop:
+            rest = builder.fsub(builder.load(left), one)
+            builder.store(rest, left)
+            weight = builder.select(builder.fcmp_ordered(">", rest, zero), rest, zero)
+            term = weighted(loop.index, at_most_one(weight))
+            builder.store(builder.fadd(builder.load(total), term, flags=fast), total)
+        target = _address(context, builder, signature.args[0], out, i)
+        builder.store(builder.load(total), target, align=4)
+
+    index, real = types.intp, types.float32
+    return types.void(out, index, cells, index, real, real, index), generate
+
+
+@kernel
+def integrate(
+    cells: Floats, origin: float, step: float, first: int, last: int, out: Floats, at: int
+) -> None:
+    """Integrate a row of unit cells over evenly spaced intervals.
+
+    For ``first <= n < last``, ``out[at + n]`` becomes the integral from ``origin + n·step`` over
+    the next `step`. The `LANES` values on either side of these become 0. Up to ``LANES + 2`` cells
+    are read beyond the last interval.
+    """
+    # Each vector starts from a position in float64, so that long rows lose no accuracy.
+    taps, stride = int(step) + 2, min(int((LANES - 1.01) / step) + 1, LANES)
+    clear_lanes(out, at + first - LANES)
+    n = first
+    while n < last:
+        low = origin + n * step
+        cell = int(low)
+        _integrate_lanes(out, at + n, cells, cell, low - cell, step, taps)
+        n += stride
+    clear_lanes(out, at + last)
+
+
+@_instruction
+def clear_lanes(context: Any, out: Any, i: Any) -> Any:
+    """Do ``out[i:][:LANES] = 0``."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        target = _address(context, builder, signature.args[0], *values)
+        builder.store(_FLOATS(None), target, align=4)
+
+    return types.void(out, types.intp), generate
+
+
+@_instruction
+def _transpose_tile(
+    context: Any, source: Any, i: Any, source_pitch: Any, out: Any, j: Any, out_pitch: Any
+) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def line(side: int, n: int) -> Any:
+            array, start, pitch = values[side : side + 3]
+            index = builder.add(start, builder.mul(pitch, pitch.type(n)))
+            return _address(context, builder, signature.args[side], array, index)
+
+        half = LANES // 2
+        zipped = [n // 2 + n % 2 * LANES for n in range(2 * LANES)]
+        lines = [builder.load(line(0, n), align=4) for n in range(LANES)]
+        # Interleaving the upper lines with the lower, log₂(LANES) times over, is a transposition.
+        for _ in range(half.bit_length()):
+            lines = [
+                builder.shuffle_vector(lines[n], lines[n + half], _INTEGERS(mask))
+                for n in range(half)
+                for mask in (zipped[:LANES], zipped[LANES:])
+            ]
+        for n in range(LANES):
+            builder.store(lines[n], line(3, n), align=4)
+
+    index = types.intp
+    return types.void(source, index, index, out, index, index), generate
+
+
+@kernel
+def transpose(
+    source: Floats, pitch: int, lines: int, length: int, out: Floats, out_pitch: int
+) -> None:
+    """Do ``out[k·out_pitch + n] = source[n·pitch + k]`` for ``n < lines`` and ``k < length``."""
+    if min(lines, length) < LANES:
+        for n in range(lines):
+            for k in range(length):
+                out[k * out_pitch + n] = source[n * pitch + k]
+        return
+    for line in range(0, lines, LANES):
+        for place in range(0, length, LANES):
+            n, k = min(line, lines - LANES), min(place, length - LANES)  # The last tiles overlap.
+            _transpose_tile(source, n * pitch + k, pitch, out, k * out_pitch + n, out_pitch)
+
+
+@kernel
+def whole_vectors(count: int) -> int:
+    """Return the least multiple of `LANES` that holds `count` values."""
+    return (count + LANES - 1) // LANES * LANES
+
+
+@kernel
+def aligned_zeros(size: int) -> Floats:
+    """Return zeros whose vectors straddle no line of the cache."""
+    spare = np.zeros(size + LANES, np.float32)
+    start = -np.int64(spare.ctypes.data) // 4 % LANES
+    return spare[start : start + size]
