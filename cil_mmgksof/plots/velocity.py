@@ -53,7 +53,7 @@ class Arrows(_Motion):
         speeds = np.hypot(*velocity)
         colours = self.colours.to_rgba(speeds)
         colours[:, 3] = opacity(confidence)
-        vectors = 1.5 * gap * velocity / np.maximum(speeds, self.top)
+        vectors = 1.1 * gap * velocity / np.maximum(speeds, self.top)
         seen = colours[:, 3] > 0
         return ((pixels + 0.5) * sides[:, None])[:, seen], vectors[:, seen], colours[seen]
 
