@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 from .interruption import outliving_the_terminal
 from .messages import describe_evidence
-from .scan_options import add_scan_options, load_scan
+from .scan_options import add_scan_options, load_scan, reading_options
 
 if TYPE_CHECKING:
     from cil_mmgksof.scan.record import Scan
+
+_SAMPLE_ROWS = 4
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,9 +37,26 @@ def run(options: argparse.Namespace) -> None:
         print(*_describe_result(options.input), sep="\n")
         return
     with _printing_the_readers_log():
-        scan, _ = load_scan(options)
+        scan, scale = _load_what_fits(options)
     print(*_describe_scan(scan), sep="\n", flush=True)
-    print(*_forecast(scan), sep="\n")
+    print(*_forecast(scan, scale), sep="\n")
+
+
+def _load_what_fits(options: argparse.Namespace) -> tuple["Scan", float]:
+    """Return the scan, or its middle rows if it is too large, and how many times those it is."""
+    from cil_mmgksof.io.extent import read_extent
+
+    try:
+        return load_scan(options)[0], 1.0
+    except MemoryError:
+        extent = read_extent(options.input, **reading_options(options))
+        rows = range(extent.rows) if options.slices is None else options.slices
+        if not extent.in_parts or not isinstance(rows, range) or len(rows) <= _SAMPLE_ROWS:
+            raise
+    options.slices = rows[(len(rows) - _SAMPLE_ROWS) // 2 :][:_SAMPLE_ROWS]
+    print(f"too large to read whole: {len(rows)} detector rows, of which the middle ones follow")
+    scan, _ = load_scan(options)
+    return scan, extent.image_shape[0] * len(rows) / extent.rows / scan.image_shape[0]
 
 
 @contextmanager
@@ -84,18 +103,20 @@ def _describe_scan(scan: "Scan") -> Iterator[str]:
         yield f"degrees in frame {frame}: {', '.join(shown)}"
 
 
-def _forecast(scan: "Scan") -> Iterator[str]:
+def _forecast(scan: "Scan", scale: float) -> Iterator[str]:
+    """Yield the cost of a scan that is `scale` times as deep as this one."""
     from cil_mmgksof.memory import available_bytes
-    from cil_mmgksof.model.cost import predict_bytes, predict_seconds
+    from cil_mmgksof.model.cost import peak_bytes, predict_bytes, predict_seconds
     from cil_mmgksof.model.settings import Settings
 
     free = available_bytes()
     for label, settings in (("a default run", Settings()), ("--quick", Settings(quick=True))):
-        size = predict_bytes(scan, settings)
+        solver = peak_bytes((scan.frames, *scan.image_shape), settings)
+        size = predict_bytes(scan, settings) + (scale - 1) * solver
         line = f"{label} needs: about {size / 1e9:,.1f} GB"
         # To time the projector takes the memory of about one frame.
-        if size / scan.frames < free:
-            line += f" and {_duration(predict_seconds(scan, settings))}"
+        if solver / scan.frames < free:
+            line += f" and {_duration(scale * predict_seconds(scan, settings))}"
         if size > free:
             line += f", but {free / 1e9:,.1f} GB is free"
             line += "; use --slab" if len(scan.image_shape) == 3 else ""

@@ -6,6 +6,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import TYPE_CHECKING, Any, NoReturn
 
 if TYPE_CHECKING:
@@ -53,8 +54,9 @@ def describe_evidence(choice: "Choice | None", fit: "Fit | None") -> Iterator[st
 
 def run_plainly(task: Callable[[], int | None]) -> int:
     """Run `task` and return an exit status, with its warnings and its refusal as one line each."""
+    say_once = cache(say)  # A file that is opened several times warns each time.
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: say("warning", message)
+        warnings.showwarning = lambda message, *_, **__: say_once("warning", str(message))
         try:
             return task() or 0
         except (ValueError, OSError, MemoryError, ModuleNotFoundError) as error:

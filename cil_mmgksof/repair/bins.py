@@ -48,7 +48,11 @@ def narrow_offsets(values: Doubles, offsets: Doubles, least: float, axis: float 
             ]
             abrupt = min(steps, default=0) > height / 3
             if len(steps) == 1:  # At the detector's end, a slope stands out from its mirror image.
-                inward = values[:, run.stop :][:, :4] if run.start == 0 else values[:, : run.start][:, -4:]
+                inward = (
+                    values[:, run.stop :][:, :4]
+                    if run.start == 0
+                    else values[:, : run.start][:, -4:]
+                )
                 abrupt &= steps[0] > max(least, np.median(np.ptp(inward, axis=1)))
             found[run] = abrupt and not _has_twin(sign * offsets, run, axis)
     return found

@@ -91,7 +91,9 @@ def _looming(
         normal = weighted @ terms.transpose(0, 2, 1)
         if np.median(np.linalg.cond(normal)) > _WORST_CONDITION:
             return None
-        slopes.append(order * (np.linalg.pinv(normal, 1e-4) @ (weighted @ values)[..., None])[:, 2, 0])
+        slopes.append(
+            order * (np.linalg.pinv(normal, 1e-4) @ (weighted @ values)[..., None])[:, 2, 0]
+        )
     depths = -slopes[0]
     return -slopes[1] + centroids * depths, depths
 

@@ -27,6 +27,7 @@ from .job import Job
 from .parts import Part, cut
 from .pools import Pool, dask_pool, local_pool, most_local_workers
 from .resuming import OtherWorkError, store_to_resume
+from .sources import open_volume
 from .volume import Volume
 
 _MARGIN = 4
@@ -47,7 +48,7 @@ def reconstruct_slabs(
     overwrite: bool = False,
     report: Callable[[Finding], object] | None = None,
 ) -> None:
-    """Reconstruct a parallel-beam volume a few slices at a time, from one file into another.
+    """Reconstruct a volume a few slices at a time, from one file into another.
 
     The axis and the other faults of the whole scan are found once. The model, λ, the noise level
     and the image scale are chosen once, on a typical slab. A second call skips the slabs that are
@@ -56,12 +57,14 @@ def reconstruct_slabs(
     Parameters
     ----------
     source : path
-        A scan in HDF5, NeXus or .npy. Each task reads only its own slices.
+        A scan in HDF5, NeXus, .npy, TIFF or Nikon's format. Each task reads only the detector rows
+        that see its slices.
     output : path
         The store, ending in .h5 or .hdf5; `read_result` opens it. It holds images of shape
         (frames, slices, rows, columns) and flow of shape (frames - 1, 3, slices, rows, columns).
     slab : int
-        The slices that each task contributes. With 1, each slice is a 2D problem.
+        The slices that each task contributes. With 1, each slice of a parallel beam is a 2D
+        problem.
     margin : int, optional
         The slices that a task also solves for on each side, over which it fades into its
         neighbour. It should exceed the motion across slices in a frame.
@@ -107,13 +110,14 @@ def reconstruct_slabs(
         used = settings_to_resume(stored, settings) if stored else settings
         options = {"screen_flats": True, **(reading or {})}
         options["screen_flats"] &= "flats" in used.repairs
-        volume = Volume(source, options, prepare, version_1=version_1)
+        volume = open_volume(source, options, prepare, version_1=version_1)
         parts = cut(len(volume.slices), slab=slab, margin=margin, fade=not version_1)
         sample = _sample(volume, parts)
         shape = (sample.frames, len(volume.slices), *sample.image_shape[-2:])
         if stored is None:
             store.require_disk(output, shape)
-        place, threads = _place(client, workers, sample, used, len(parts))
+        largest = (sample.frames, max(map(volume.depth, parts)), *shape[2:])
+        place, threads = _place(client, workers, largest, used, len(parts))
         interval = 0.1 if sys.stderr.isatty() else 10  # A log keeps every redrawing.
         with (
             place as pool,
@@ -163,13 +167,13 @@ def _sample(volume: Volume, parts: list[Part]) -> Scan:
 
 
 def _place(
-    client: Any, workers: int | None, sample: Scan, settings: Settings, tasks: int
+    client: Any, workers: int | None, shape: tuple[int, ...], settings: Settings, tasks: int
 ) -> tuple[AbstractContextManager[Pool], int]:
-    """Return where tasks like `sample` are to run, and the threads that each may have."""
+    """Return where tasks with images of `shape` are to run, and the threads that each may have."""
     if client is not None:
         return dask_pool(client), 1
     if workers is None:
-        fitting = available_bytes() // peak_bytes((sample.frames, *sample.image_shape), settings)
+        fitting = available_bytes() // peak_bytes(shape, settings)
         workers = max(min(thread_count() // (settings.threads or 1), fitting), 1)
     workers = min(workers, tasks, most_local_workers())
     return local_pool(workers), max(thread_count() // workers, 1)

@@ -1,6 +1,7 @@
 """One volume's way into its store: the survey, the faults, the pilot and the slabs."""
 
 import json
+import warnings
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -76,7 +77,9 @@ class Job:
         """Run the pilot, and make a store with its choices and with the keys in `layout`."""
         part = survey.pilot
         task = partial(run_pilot, self.volume, part, survey.to_part(self.settings, part), faults)
-        fixed, result = self._run_one("pilot", part, task)
+        fixed, result, doubts = self._run_one("pilot", part, task)
+        for doubt in doubts:  # A worker's own warnings reach nobody.
+            warnings.warn(doubt, stacklevel=5)
         given, chosen = self.settings.to_dict(), survey.to_whole(fixed, part).to_dict()
         description = layout | {
             "scan": survey.digest,

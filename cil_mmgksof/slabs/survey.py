@@ -41,10 +41,10 @@ def summarise(volume: Volume, part: Part) -> Summary:
     scan = volume.read(part)
     if scan is None:
         return Summary("", Tally(0, 0.0), Tally(0, 0.0), 0.0)
-    shape = (scan.frames, len(part.solved), scan.views, scan.bins)
-    data = scan.sinogram.reshape(shape)[:, part.inner]
+    shape = (scan.frames, len(volume.rows(part)), scan.views, scan.bins)
+    data = scan.sinogram.reshape(shape)[:, volume.own_rows(part)]
     weights = np.broadcast_to(1.0, shape) if scan.weights is None else scan.weights.reshape(shape)
-    kept = weights[:, part.inner]
+    kept = weights[:, volume.own_rows(part)]
     energy = float(np.square(data, dtype=float).sum(where=kept > 0))
     return Summary(volume.digest(scan), _tally(weights), _tally(kept), energy)
 

@@ -1,11 +1,13 @@
 """The reconstructions that a worker does. They write nothing, so any may be repeated."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from cil_mmgksof.errors import NoMeasurementsError
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.model.pipeline import Pipeline
 from cil_mmgksof.model.result import Result
@@ -22,7 +24,7 @@ from .pools import stop_if_abandoned
 from .volume import Volume
 
 _UNMEASURED = Finding(
-    fault="bins", message="the detector's rows are dead, so these slices are zero", mended=False
+    fault="bins", message="no live detector row sees some slices, so they are zero", mended=False
 )
 
 
@@ -36,6 +38,14 @@ class Piece(NamedTuple):
     fit: Fit | None = None
 
 
+class Pilot(NamedTuple):
+    """Settings that fix the automatic choices as they ended, the result, and what it warned of."""
+
+    settings: Settings
+    result: Result
+    warnings: list[str]
+
+
 def find_faults(volume: Volume, slices: Sequence[int], settings: Settings) -> SharedFaults:
     """Return the faults that the whole scan shares, as these slices show them."""
     sample = volume.read_sample(slices) if settings.repairs else None
@@ -45,14 +55,18 @@ def find_faults(volume: Volume, slices: Sequence[int], settings: Settings) -> Sh
         return find_shared_faults(sample, repairs=settings.repairs)
 
 
-def run_pilot(
-    volume: Volume, part: Part, settings: Settings, faults: SharedFaults
-) -> tuple[Settings, Result]:
-    """Return settings that fix the automatic choices as they end on `part`, and its result."""
+def run_pilot(volume: Volume, part: Part, settings: Settings, faults: SharedFaults) -> Pilot:
+    """Reconstruct `part` with every choice left open."""
     scan = volume.read(part)
     assert scan is not None  # The survey chose it for its signal.
-    fixed, result = _reconstruct(_repair(scan, settings, faults), settings)
-    return replace(fixed, repairs=settings.repairs, noise_norm=result.noise_norm or None), result
+    scan, _ = volume.problem(_repair(scan, settings, faults), part)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        fixed, result = _reconstruct(scan, settings)
+    fixed = replace(fixed, repairs=settings.repairs, noise_norm=result.noise_norm or None)
+    return Pilot(
+        fixed, result, [str(each.message) for each in caught if each.category is UserWarning]
+    )
 
 
 def solve_part(volume: Volume, part: Part, settings: Settings, faults: SharedFaults) -> Piece:
@@ -60,7 +74,10 @@ def solve_part(volume: Volume, part: Part, settings: Settings, faults: SharedFau
     scan = volume.read(part)
     if scan is None:
         return Piece(findings=(_UNMEASURED,))
-    scan = _repair(scan, settings, faults)
+    try:
+        scan, solved = volume.problem(_repair(scan, settings, faults), part)
+    except NoMeasurementsError:  # The repairs have left nothing.
+        return Piece(findings=(_UNMEASURED,))
     own = tuple(finding for finding in scan.findings if finding not in faults.findings)
     if not scan.sinogram.any(where=True if scan.weights is None else scan.weights > 0):
         return Piece(findings=own)
@@ -69,9 +86,8 @@ def solve_part(volume: Volume, part: Part, settings: Settings, faults: SharedFau
     if images.ndim == 3:
         images = images[:, None]
         flow = np.concatenate([np.zeros_like(flow[:, :1]), flow], axis=1)[:, :, None]
-    start, stop = (z - part.solved.start for z in (part.written.start, part.written.stop))
-    plane = [slice(margin, -margin or None) for margin in faults.margins]
-    window = (..., slice(start, stop), *plane)
+    written = slice(part.written.start - solved.start, part.written.stop - solved.start)
+    window = (..., written, *(slice(margin, -margin or None) for margin in faults.margins))
     return Piece(images[window], flow[window], result.converged, own, result.fit)
 
 

@@ -1,7 +1,6 @@
 """A scan in a file, read one slab at a time."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,9 +8,6 @@ from typing import Any
 import numpy as np
 
 from cil_mmgksof.errors import NoMeasurementsError
-from cil_mmgksof.io.atomic import PathLike
-from cil_mmgksof.io.extent import anchored, count_slices, read_extent
-from cil_mmgksof.io.loading import slice_range
 from cil_mmgksof.io.provenance import as_in_version_1, fingerprint, full_fingerprint
 from cil_mmgksof.io.reading import read
 from cil_mmgksof.scan.findings import Finding
@@ -19,73 +15,64 @@ from cil_mmgksof.scan.record import Scan
 
 from .parts import Part
 
+Prepare = Callable[[Scan], Scan] | None
+
 # The furthest that a live detector row stands in for a dead one.
 _BRIDGE = 2
 
 
 class Volume:
-    """A scan in a file, and how to read it: small enough to send with every task.
+    """A parallel-beam scan in a file, and how to read it: small enough to send with every task.
 
     With `version_1`, it is seen as a store of that version saw it.
 
     Attributes
     ----------
     slices : range
-        The file's slices that make up the volume.
+        The file's slices that make up the volume. A `Part` counts from the first of them.
     """
 
     def __init__(
-        self,
-        path: PathLike,
-        reading: Mapping[str, Any],
-        prepare: Callable[[Scan], Scan] | None = None,
-        *,
-        version_1: bool = False,
+        self, path: Path, reading: Mapping[str, Any], rows: range, prepare: Prepare, version_1: bool
     ) -> None:
-        # A worker may have another working directory.
-        self._path, self._reading, _ = anchored(path, reading)
+        self._path, self._reading, self._rows = path, reading, rows
         self._prepare, self._version_1 = prepare, version_1
-        chosen = self._reading.pop("slices", None)
-        count = count_slices(Path(path), **self._reading)
-        self.slices = range(count)[slice_range(chosen, count)]
-        if len(self.slices) == 1:
-            raise ValueError(f"{path}: the scan is one slice, so it cannot be cut into slabs")
-        extent = read_extent(self._path, **self._reading)
-        if extent.is_cone:
-            raise ValueError(f"{path}: a cone beam cannot be cut into slabs")
-        if "pixel_size" in extent.geometry and not version_1:
-            # A lone slice would have a bin's width, where the volume's cubes have a row's height.
-            self._reading["pixel_size"] = extent.geometry["pixel_size"]
+        self.slices = rows
+
+    def rows(self, part: Part) -> range:
+        """Return the detector rows that `part` reads."""
+        return self._rows[part.solved.start : part.solved.stop]
+
+    def own_rows(self, part: Part) -> slice:
+        """Return those of the rows of `part` that count for no other part."""
+        return part.inner
+
+    def depth(self, part: Part) -> int:
+        """Return the number of slices that the task of `part` holds."""
+        return len(part.solved)
 
     def read(self, part: Part) -> Scan | None:
-        """Return the slices that `part` solves for, as a 2D scan if they are one.
+        """Return the rows of `part`, as a 2D scan if they are one, or None if they are dead."""
+        rows = self.rows(part)
+        if len(rows) > 1:
+            return self._prepared(self._read(rows))
+        return self._prepared(self._read(rows[0]) or self._bridge(rows[0]))
 
-        If nothing was measured in them or near them, return None.
-        """
-        slices = self.slices[part.solved.start : part.solved.stop]
-        try:
-            scan = self._read(slices if len(slices) > 1 else slices[0])
-        except NoMeasurementsError:
-            bridged = self._bridge(slices[0]) if len(slices) == 1 else None
-            if bridged is None:
-                return None
-            scan = bridged
-        return self._prepared(scan)
+    def problem(self, scan: Scan, part: Part) -> tuple[Scan, range]:
+        """Return what is to be solved for the scan that `read` gave, and the slices in it."""
+        return scan, part.solved
 
     def read_sample(self, slices: Sequence[int]) -> Scan | None:
-        """Return the live ones of these slices as one scan, though they are not neighbours."""
-        scans = []
-        for index in slices:
-            with suppress(NoMeasurementsError):
-                scans.append(self._read(self.slices[index]))
-        if not scans:
+        """Return live rows that show these slices as one scan, though they may lie apart."""
+        rows = self._sample_rows(slices)
+        if not (scans := [scan for row in rows if (scan := self._read(range(row, row + 1)))]):
             return None
         weights = [np.ones_like(s.sinogram) if s.weights is None else s.weights for s in scans]
         stacked = replace(
             scans[0],
-            sinogram=np.stack([scan.sinogram for scan in scans], axis=1),
-            weights=np.stack(weights, axis=1),
-            image_shape=(len(scans), *scans[0].image_shape),
+            sinogram=np.concatenate([scan.sinogram for scan in scans], axis=1),
+            weights=np.concatenate(weights, axis=1),
+            image_shape=(len(scans), *scans[0].image_shape[1:]),
         )
         return self._prepared(stacked)
 
@@ -93,13 +80,21 @@ class Volume:
         """Return the digest of a part that `read` gave."""
         return fingerprint(scan) if self._version_1 else full_fingerprint(scan)
 
-    def _read(self, slices: int | range) -> Scan:
-        return read(self._path, slices=slices, **self._reading)
+    def _sample_rows(self, slices: Sequence[int]) -> list[int]:
+        return [self._rows[index] for index in slices]
 
-    def _prepared(self, scan: Scan) -> Scan:
+    def _read(self, rows: int | range) -> Scan | None:
+        try:
+            return read(self._path, slices=rows, **self._reading)
+        except NoMeasurementsError:
+            return None
+
+    def _prepared(self, scan: Scan | None) -> Scan | None:
+        if scan is None:
+            return None
         if self._prepare is not None:
             prepared = self._prepare(scan)
-            if not isinstance(prepared, Scan) or prepared.image_shape[:-2] != scan.image_shape[:-2]:
+            if not isinstance(prepared, Scan) or _layers(prepared) != _layers(scan):
                 raise ValueError(f"prepare must return a Scan of the same slices; got {prepared!r}")
             scan = prepared
         return as_in_version_1(scan) if self._version_1 else scan
@@ -123,7 +118,10 @@ class Volume:
 
     def _nearest_live(self, row: int, step: int) -> tuple[int, Scan] | None:
         for distance in range(1, _BRIDGE + 1):
-            if row + step * distance in self.slices:
-                with suppress(NoMeasurementsError):
-                    return distance, self._read(row + step * distance)
+            if (other := row + step * distance) in self._rows and (scan := self._read(other)):
+                return distance, scan
         return None
+
+
+def _layers(scan: Scan) -> tuple[int, ...]:
+    return (*scan.image_shape[:-2], *scan.sinogram.shape[1:-2])

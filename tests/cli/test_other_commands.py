@@ -33,6 +33,16 @@ def test_info_forecasts_a_run_and_names_slabs_for_one_too_large(command, monkeyp
     assert 0.1 < sizes[1] <= sizes[0] < 3
 
 
+def test_info_forecasts_a_scan_that_it_cannot_read_whole(command, monkeypatch):
+    np.save("volume.npy", np.ones((5, 200, 3, 100), np.float32))
+    line = "info volume.npy --angles 0:180 --axes frames,slices,views,bins"
+    whole = re.findall(r"about (\S+) GB", command(line)[1])
+    monkeypatch.setattr("cil_mmgksof.memory.available_bytes", lambda: 10**6)
+    status, output, _ = command(line)
+    assert (status, re.findall(r"about (\S+) GB", output)) == (0, whole)
+    assert "too large to read whole: 200 detector rows" in output
+
+
 def test_a_result_can_be_described_and_drawn(command):
     command("reconstruct scan.npz -o a.nxs --iterations 3 --noise-norm 2")
     assert {"iterations: 3", "setting noise_norm: 2.0"} <= set(command("info a.nxs")[1].split("\n"))
