@@ -10,12 +10,13 @@ from cil_mmgksof.repair.centroids import AxisEstimate, axis_from_centroids
 from cil_mmgksof.repair.opposites import axis_from_opposites
 from cil_mmgksof.repair.rays import Rays
 from cil_mmgksof.repair.sinogram import Sinogram
+from cil_mmgksof.repair.still import axis_from_still_image
 from cil_mmgksof.scan.findings import Finding
 
 _SIGNIFICANT = 3.5  # standard errors
 _LEAST_SHIFT = 0.1  # bins
 _LEAST_DISPUTE = 0.5  # bins, with a stated axis
-_BACKGROUND = 0.002  # of the detector's width
+_PRECISE = 0.15  # bins; no dearer method is tried
 _FEW_VIEWS = 0.1
 
 
@@ -28,8 +29,14 @@ def find_axis(
     """
     estimate = _from_whole_views(bands, airs, rays, contrast)
     truncated = any(air is None or air.covered.any(axis=1).mean() > _FEW_VIEWS for air in airs)
-    if estimate is None or truncated or _is_off(estimate, rays):
-        estimate = _better(estimate, axis_from_opposites(_mean(bands), rays, near=estimate), rays)
+    if estimate is not None and estimate.doubt < _PRECISE and not _is_off(estimate, rays):
+        return None
+    row = _mean(bands)
+    second = axis_from_opposites(row, rays, near=estimate)
+    estimate = _better(estimate, second)
+    if second is None or second.doubt > max(_PRECISE, row.bins / 2000):
+        fitted = axis_from_still_image(row, rays, truncated=truncated, near=estimate)
+        estimate = _better(estimate, fitted)
     return estimate if estimate is not None and _is_off(estimate, rays) else None
 
 
@@ -74,15 +81,15 @@ def _from_whole_views(
     return axis_from_centroids(row.select(whole), rays, contrast=_height(row))
 
 
-def _better(
-    centroids: AxisEstimate | None, opposites: AxisEstimate | None, rays: Rays
-) -> AxisEstimate | None:
-    if centroids is None or opposites is None:
-        return centroids or opposites
-    # An uneven background moves centroids by more than their doubt, and leaves edges in place.
-    disagree = abs(centroids.column - opposites.column) > 2 * opposites.doubt
-    doubt = max(centroids.doubt, disagree * _BACKGROUND * rays.scan.bins)
-    return opposites if opposites.doubt < doubt else centroids
+def _better(first: AxisEstimate | None, second: AxisEstimate | None) -> AxisEstimate | None:
+    """Return the more precise estimate, or the `second` if it rules the first out.
+
+    An uneven background moves centroids by more than their doubt, and leaves edges in place.
+    """
+    if first is None or second is None:
+        return first or second
+    rules_out = abs(first.column - second.column) > _SIGNIFICANT * second.doubt
+    return second if rules_out or second.doubt < first.doubt else first
 
 
 def _is_off(estimate: AxisEstimate, rays: Rays) -> bool:

@@ -96,6 +96,7 @@ def _erratic(values: Doubles, contrast: float, noise: float, axis: float | None)
     scatter = np.quantile(abs(departures), 0.8, axis=0)
     usual = np.maximum(ndimage.percentile_filter(scatter, 70, 15, mode="mirror"), noise)
     found = (scatter > _ERRATIC * usual) & (scatter > 0.02 * contrast)
+    found[:2] = found[-2:] = False  # Here a slope stands out from its mirror image.
     for run in runs(found):
         # A fibre near the axis lingers where its track turns, and is close by at other times.
         quiet = abs(departures[:, run]).max(axis=1) < scatter[run].max() / 2
