@@ -49,13 +49,20 @@ def find_bad_views(row: Sinogram, *, contrast: float) -> Mask:
 def describe_views(bad: Mask, views: int) -> Finding:
     """Report the `bad` views of a scan that has `views` in a frame."""
     numbers = np.flatnonzero(bad)
-    places = np.array([f"view {each % views} of frame {each // views}" for each in numbers])
     return Finding(
         fault="views",
         message=f"blocked, blank or unlit views are left out: {len(numbers)} of {len(bad)} "
-        f"({listed(places, 3)})",
+        f"({named_views(numbers, (views,) * (len(bad) // views))})",
         values={"count": len(numbers)},
     )
+
+
+def named_views(numbers: np.ndarray, counts: tuple[int, ...]) -> str:
+    """Name the first few of some views, numbered across frames that have `counts` views."""
+    starts = np.cumsum((0, *counts))
+    frames = np.searchsorted(starts, numbers, side="right") - 1
+    pairs = zip(numbers - starts[frames], frames, strict=True)
+    return listed(np.array([f"view {view} of frame {frame}" for view, frame in pairs]), 3)
 
 
 def _far_above(values: Doubles, least: float) -> Mask:
