@@ -12,12 +12,14 @@ if find_spec("cil") is None:
 from cil_mmgksof.plugin.algorithms import MMGKS, MMGKSOF
 from cil_mmgksof.plugin.conversion import from_scan, split_frames, to_scan
 from cil_mmgksof.plugin.operators import MotionOperator, WarpingOperator
+from cil_mmgksof.plugin.processor import FaultCorrector
 from cil_mmgksof.plugin.projection import DynamicProjectionOperator
 
 __all__ = [
     "MMGKS",
     "MMGKSOF",
     "DynamicProjectionOperator",
+    "FaultCorrector",
     "MotionOperator",
     "WarpingOperator",
     "from_scan",

@@ -14,7 +14,7 @@ from cil_mmgksof.repair.still import axis_from_still_image
 from cil_mmgksof.scan.findings import Finding
 
 _SIGNIFICANT = 3.5  # standard errors
-_LEAST_SHIFT = 0.1  # bins
+_LEAST_SHIFT = 0.15  # bins
 _LEAST_DISPUTE = 0.5  # bins, with a stated axis
 _PRECISE = 0.15  # bins; no dearer method is tried
 _FEW_VIEWS = 0.1
@@ -29,8 +29,11 @@ def find_axis(
     """
     estimate = _from_whole_views(bands, airs, rays, contrast)
     truncated = any(air is None or air.covered.any(axis=1).mean() > _FEW_VIEWS for air in airs)
-    if estimate is not None and estimate.doubt < _PRECISE and not _is_off(estimate, rays):
-        return None
+    if estimate is not None and estimate.doubt < _PRECISE:
+        if not _is_off(estimate, rays):
+            return None
+        if estimate.sound:
+            return estimate
     row = _mean(bands)
     second = axis_from_opposites(row, rays, near=estimate)
     estimate = _better(estimate, second)
@@ -82,14 +85,17 @@ def _from_whole_views(
 
 
 def _better(first: AxisEstimate | None, second: AxisEstimate | None) -> AxisEstimate | None:
-    """Return the more precise estimate, or the `second` if it rules the first out.
+    """Choose between two estimates, of which only the `first` may allow for motion.
 
-    An uneven background moves centroids by more than their doubt, and leaves edges in place.
+    If they agree, the more precise wins. If not, a sound first one shows that the object moves.
+    Otherwise an uneven background has misled it, which leaves the edges in place for the second.
     """
     if first is None or second is None:
         return first or second
-    rules_out = abs(first.column - second.column) > _SIGNIFICANT * second.doubt
-    return second if rules_out or second.doubt < first.doubt else first
+    gap = abs(first.column - second.column)
+    if first.sound and gap > 2 * first.doubt:
+        return first
+    return second if gap > _SIGNIFICANT * second.doubt or second.doubt < first.doubt else first
 
 
 def _is_off(estimate: AxisEstimate, rays: Rays) -> bool:

@@ -14,11 +14,11 @@ _TRACK = 30  # bins
 _FEWEST_VIEWS = 6
 
 
-def find_bad_bins(row: Sinogram, *, contrast: float, axis: float | None) -> Mask:
+def find_bad_bins(row: Sinogram, *, contrast: float, axis: float) -> Mask:
     """Return which bins are bad, shape (bins,).
 
     A tube or pin that is centred on the `axis` also marks the same bins in every view, and is
-    spared. Without an `axis` nothing is spared.
+    spared.
     """
     row = row.select(row.live_views)
     if len(row.values) < _FEWEST_VIEWS:
@@ -34,7 +34,7 @@ def find_bad_bins(row: Sinogram, *, contrast: float, axis: float | None) -> Mask
     return bad & row.weights.any(axis=0)
 
 
-def narrow_offsets(values: Doubles, offsets: Doubles, least: float, axis: float | None) -> Mask:
+def narrow_offsets(values: Doubles, offsets: Doubles, least: float, axis: float) -> Mask:
     """Return the bins whose `offsets` exceed `least`, begin and end abruptly, and have no twin."""
     found = np.zeros(len(offsets), bool)
     for sign in (1, -1):
@@ -89,7 +89,7 @@ def _stuck(values: Doubles, contrast: float, noise: float) -> Mask:
     return found
 
 
-def _erratic(values: Doubles, contrast: float, noise: float, axis: float | None) -> Mask:
+def _erratic(values: Doubles, contrast: float, noise: float, axis: float) -> Mask:
     """Return the bins that do not follow their neighbours from view to view."""
     departures = values - running_median(values, 7)
     departures -= np.median(departures, axis=0)
@@ -106,10 +106,8 @@ def _erratic(values: Doubles, contrast: float, noise: float, axis: float | None)
     return found
 
 
-def _has_twin(sizes: Doubles, run: slice, axis: float | None) -> bool:
+def _has_twin(sizes: Doubles, run: slice, axis: float) -> bool:
     """Say whether something of like size lies at the same distance on the axis's other side."""
-    if axis is None:
-        return False
     first, last = round(2 * axis - run.stop), round(2 * axis - run.start) + 1
     mirrored, own = sizes[max(first, 0) : max(last + 1, 0)], sizes[run].max()
     return bool(mirrored.size and own / 3 < mirrored.max() < 3 * own)

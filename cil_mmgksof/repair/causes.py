@@ -37,13 +37,13 @@ def is_striped(residual: Doubles) -> bool:
     return len(residual) >= 8 and robust_size(common) > 1.5 * robust_size(rough - common) > 0
 
 
-def likeliest_cause(residual: Doubles, data: Floats, measured: Mask, views: tuple[int, ...]) -> str:
+def likeliest_cause(residual: Floats, data: Floats, measured: Mask, views: tuple[int, ...]) -> str:
     """Return the likeliest cause of the residual ``Hu − b``, with its remedy.
 
     `views` counts those of each frame.
     """
-    values = data.astype(float)
-    return _local_cause(residual, values, views) or _broad_cause(residual, values, measured)
+    misses, values = residual.astype(float), data.astype(float)
+    return _local_cause(misses, values, views) or _broad_cause(misses, values, measured)
 
 
 def _local_cause(residual: Doubles, data: Doubles, counts: tuple[int, ...]) -> str:
@@ -55,13 +55,6 @@ def _local_cause(residual: Doubles, data: Doubles, counts: tuple[int, ...]) -> s
     worst = worst[by_view[worst] > by_view.max() / 25]
     if len(worst) < views / 10 and energy[worst].sum() > total / 2:
         return f"some views are far off ({named_views(worst, counts)}): give them a weight of 0"
-
-    ends = np.r_[: bins // 12, bins - bins // 12 : bins]
-    if np.sum(np.minimum(residual[:, ends], 0) ** 2) > 0.25 * total:
-        contrast = float(np.median(np.ptp(data, axis=1)))
-        air = find_air(data, contrast=contrast)
-        raised = air is not None and np.median(air.levels) > 0.01 * contrast
-        return _AIR if raised else _TRUNCATION
 
     steady = np.median(residual, axis=0)
     steady = views * (steady - ndimage.median_filter(steady, 11)) ** 2
@@ -76,6 +69,7 @@ def _local_cause(residual: Doubles, data: Doubles, counts: tuple[int, ...]) -> s
 
 def _broad_cause(residual: Doubles, data: Doubles, measured: Mask) -> str:
     """Choose the pattern that explains most of the smoothed residual, if any explains much."""
+    unreached = np.sum(residual[(residual < 0) & (-residual > data / 3)] ** 2) / np.sum(residual**2)
     residual = ndimage.gaussian_filter1d(residual, 2, axis=1)
     level, slope, curve = (
         ndimage.gaussian_filter1d(data, 3, axis=1, order=order) * measured for order in range(3)
@@ -87,9 +81,17 @@ def _broad_cause(residual: Doubles, data: Doubles, measured: Mask) -> str:
 
     shifts, total = multiples(slope), np.sum(residual**2)
     one_way = shifts.mean() ** 2 > 0.15 * np.mean(shifts**2)
+    if one_way and np.sum(shifts**2) > 0.4 * total:
+        return _AXIS
+    contrast = float(np.median(np.ptp(data, axis=1)))
+    air = find_air(data, contrast=contrast)
+    if unreached > 0.25:  # Rays that meet little of the image have met something.
+        return _AIR if air and np.median(air.levels) > 0.01 * contrast else _TRUNCATION
     shares = {
         _AXIS if one_way else _MOTION: np.sum(shifts**2),
-        _TOTALS: max(np.sum(multiples(each) ** 2) for each in (level, measured * 1.0)),
+        _TOTALS if air else _TRUNCATION: max(
+            np.sum(multiples(each) ** 2) for each in (level, measured * 1.0)
+        ),
         _SMOOTHING: np.sum(multiples(curve).clip(0) ** 2),
         _BACKGROUND: len(residual) * np.sum(residual.mean(axis=0) ** 2),
         _NEGATIVE: np.sum(residual[level < 0].clip(0) ** 2),

@@ -14,11 +14,12 @@ from scipy import ndimage
 from cil_mmgksof.krylov.linear import Doubles
 from cil_mmgksof.repair.air import shadow
 from cil_mmgksof.repair.rays import Rays
-from cil_mmgksof.repair.sinogram import Sinogram, robust_size
+from cil_mmgksof.repair.sinogram import Sinogram, bends, robust_size
 
 _MOST_VIEWS = 256
 _FEWEST_VIEWS = 5
 _WORST_CONDITION = 300
+_STEADY_TOTALS = 0.005  # the share by which they may vary with the angle
 _HARMONICS = np.arange(2, 8)
 _SCATTERS = np.geomspace(0.003, 10, 22)  # of a centroid, in bins
 _MOTIONS = np.geomspace(0.03, 300, 13)  # of the centre of mass, in bins
@@ -26,10 +27,14 @@ _ODDS_OF_REST = 3.0  # as a logarithm
 
 
 class AxisEstimate(NamedTuple):
-    """The column on which the axis falls, and its standard error in bins."""
+    """The column on which the axis falls, and its standard error in bins.
+
+    It is `sound` if the data bear out all that its method assumes.
+    """
 
     column: float
     doubt: float
+    sound: bool = False
 
 
 def axis_from_centroids(row: Sinogram, rays: Rays, *, contrast: float) -> AxisEstimate | None:
@@ -69,7 +74,11 @@ def axis_from_centroids(row: Sinogram, rays: Rays, *, contrast: float) -> AxisEs
     directions = np.cos(turns) + (2 * left) ** 2 * np.cos(2 * turns)
     mean, doubt = _constant_term(centroids, design, [directions * each for each in _paths(times)])
     offset = mean * row.bins * rays.bin_width / (1 + 2 * fan**2)
-    return AxisEstimate(rays.column(offset), doubt * row.bins)
+    # Rings move every centroid alike.
+    rings = robust_size(bends(np.median(row.values, axis=0)))
+    rings *= np.linalg.norm(inside.mean(axis=0) * (places - centroids.mean())) / totals.mean()
+    doubt = float(np.hypot(doubt * row.bins, rings))
+    return AxisEstimate(rays.column(offset), doubt, hardening < _STEADY_TOTALS)
 
 
 def _looming(

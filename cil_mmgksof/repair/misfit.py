@@ -75,9 +75,13 @@ def assess_fit(*, residual: Floats, data: Floats, weights: Floats, views: tuple[
     worst = int(broad.argmax())
     cause = ""
     if bins >= _FEWEST_BINS and len(data) > 1:
-        if broad_ratio > max(1.2, 0.015 * signal) or ratio > max(3, 0.08 * signal):
+        if (
+            broad_ratio > max(1.2, 0.015 * signal)
+            or ratio > max(3, 0.08 * signal)
+            or math.sqrt(squares.max() / rows) > max(15, 1.5 * signal)
+        ):
             measured = weights[:, worst] > 0
-            cause = likeliest_cause(scaled(residual, worst), data[:, worst], measured, views)
+            cause = likeliest_cause(residual[:, worst] * measured, data[:, worst], measured, views)
         elif ratio > 0.015 * signal and is_striped(scaled(residual, worst)):
             cause = RINGS
     return Fit(

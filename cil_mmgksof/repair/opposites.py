@@ -49,7 +49,12 @@ def axis_from_opposites(
     if coarse.mismatch(column, coarse.views) > _WORST_MISMATCH / (1 if fine.all_round else 2):
         return None
     if not fine.all_round:
-        doubts = 0.1, 1.5 * _wander(row), 4 * fine.unexplained_shift(column)
+        doubts = (
+            0.1,
+            fine.seam * row.bins / 80,
+            1.5 * _wander(row),
+            4 * fine.unexplained_shift(column),
+        )
         return AxisEstimate(column, float(np.linalg.norm(doubts)))
     # A motion shifts the rays of different directions differently; an offset shifts them alike.
     sectors = np.array_split(fine.views[np.argsort(fine.angles[fine.views] % np.pi)], _SECTORS)
@@ -72,6 +77,7 @@ class _Pairs:
         self._gap = min(1.6 * np.quantile(np.diff(self.angles), 0.75), _WIDEST_GAP)
         fans = 2 * rays.fan_angles(np.linspace(0.25, 0.75, 9) * row.bins)
         views = np.flatnonzero(self._between(self.angles[:, None] + np.pi + fans)[3].any(axis=1))
+        self.seam = max(np.diff(self.angles, append=self.angles[0] + 2 * np.pi).max() - np.pi, 0)
         self.all_round = len(views) >= max(len(degrees) / 2, 2 * _SECTORS)
         self.views = views[:: -(-len(views) // _MOST_VIEWS) or 1]
 

@@ -19,7 +19,7 @@ from cil_mmgksof.krylov.solver import Solver
 from cil_mmgksof.krylov.stencil import Probed
 from cil_mmgksof.repair.centroids import AxisEstimate
 from cil_mmgksof.repair.rays import Rays
-from cil_mmgksof.repair.sinogram import Sinogram
+from cil_mmgksof.repair.sinogram import Sinogram, noise_size
 from cil_mmgksof.scan.projector import projector
 from cil_mmgksof.scan.record import Scan
 
@@ -56,7 +56,7 @@ def axis_from_still_image(
             trials = rays.middle + row.bins * np.linspace(-0.25, 0.25, 9)
             estimate = AxisEstimate(min(trials, key=lambda axis: coarse.fit(axis).cost), math.inf)
         estimate = coarse.descend(estimate.column)
-        if estimate is None or estimate.doubt > step / 2:  # A finer image would fit no better.
+        if estimate is None or estimate.doubt > 2 * step:  # A finer image would fit no better.
             break
     return estimate
 
@@ -72,9 +72,14 @@ class _Coarse:
         smooth = ndimage.gaussian_filter1d(row.values[chosen], 0.7 * step, axis=1)
         values = smooth[:, : bins * step].reshape(-1, bins, step).mean(axis=2)
         self._rays, self._step, self._shift = rays, step, spare / 2
+        height = np.ptp(values, axis=1).mean()
+        self._noise = noise_size(row.values[chosen]) / height / math.sqrt(2.5 * step)
+        turned = np.unwrap(row.angles, period=360)
+        one_way = abs(np.diff(turned)).sum() < 1.1 * np.ptp(turned)
+        self._one_sweep = np.ptp(row.times) > 0 and one_way and np.ptp(turned) < 270
         self._unit = unit = rays.bin_width * step
         self._scan = Scan(
-            sinogram=values[None] / np.ptp(values, axis=1).mean(),
+            sinogram=values[None] / height,
             angles=row.angles[None, chosen],
             image_shape=(math.ceil(2 * radius / unit),) * 2,
             detector_pitch=scan.detector_pitch * step / unit,
@@ -91,12 +96,21 @@ class _Coarse:
             if middle < min(left, right):
                 curvature = (left + right) / 2 - middle
                 column = start + self._step * (at + (left - right) / (4 * curvature))
-                doubling = math.sqrt(fit(at).misfit / curvature)
-                doubt = self._step * math.hypot(_DOUBT * doubling, 0.05)
-                variance = self._scan.sinogram.var() * self._scan.sinogram.size
-                return AxisEstimate(column, doubt) if fit(at).misfit < _WORST * variance else None
+                return self._judged(column, fit(at).misfit, curvature)
             at += 1 if right < left else -1
         return None
+
+    def _judged(self, column: float, misfit: float, curvature: float) -> AxisEstimate | None:
+        """Give a column its doubt, from the shift that would double the `misfit`."""
+        values = self._scan.sinogram
+        if misfit > _WORST * values.var() * values.size:
+            return None
+        doubt = math.hypot(_DOUBT * math.sqrt(misfit / curvature), 0.05)
+        # In one sweep, a drift passes for an offset and a bent object, and leaves less misfit.
+        beyond_noise = math.sqrt(max(misfit - self._noise**2 * values.size, 0) / curvature)
+        if self._one_sweep and beyond_noise > 1:
+            doubt = beyond_noise
+        return AxisEstimate(column, self._step * doubt)
 
     def fit(self, axis: float) -> _Fit:
         """Fit a non-negative image of little variation, with the axis on a column."""

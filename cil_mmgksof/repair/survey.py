@@ -85,9 +85,26 @@ def find_shared_faults(scan: Scan, *, repairs: Collection[str] = FAULTS) -> Shar
     contrast = max(map(_contrast, rows), default=0.0)
     if not contrast or _is_inverted(rows, contrast):
         return SharedFaults()
-    bands = _bands([_despiked(row, contrast) for row in rows])
+    axis = (scan.bins - 1) / 2 if scan.angles is None else Rays(scan).column(scan.axis_offset)
+    shared = _survey(scan, rows, repairs, contrast=contrast, axis=axis)
+    # The wall of a centred tube passes for bad bins until the axis is known.
+    if abs(shared.axis_column - axis) > 0.5 and any(
+        not np.array_equal(
+            *(find_bad_bins(row, contrast=contrast, axis=at) for at in (axis, shared.axis_column))
+        )
+        for row in rows
+    ):
+        return _survey(scan, rows, repairs, contrast=contrast, axis=shared.axis_column)
+    return shared
+
+
+def _survey(
+    scan: Scan, rows: list[Sinogram], repairs: Collection[str], *, contrast: float, axis: float
+) -> SharedFaults:
+    """Find the shared faults in some `rows`, given first guesses of the contrast and the axis."""
+    bands = _bands([_despiked(row, contrast, axis) for row in rows])
     contrast = max(map(_contrast, bands)) or contrast
-    shared = SharedFaults(contrast=contrast, axis_column=(scan.bins - 1) / 2)
+    shared = SharedFaults(contrast=contrast, axis_column=axis)
 
     bad = find_bad_views(_bands(bands, 1)[0], contrast=contrast)
     if bad.any() and "views" in repairs:
@@ -120,6 +137,13 @@ def find_shared_faults(scan: Scan, *, repairs: Collection[str] = FAULTS) -> Shar
         if finding is not None:
             shared = _with(shared, finding, margins=margins)
     return shared
+
+
+def looks_like_transmission(scan: Scan) -> bool:
+    """Say whether the values are positive and highest in the air, as they are before the log."""
+    rows = _typical_rows(scan) if scan.bins >= _FEWEST_BINS else []
+    contrast = max(map(_contrast, rows), default=0.0)
+    return bool(contrast and _is_inverted(rows, contrast) and np.median(rows[0].values) > 0)
 
 
 def _with(shared: SharedFaults, finding: Finding, **fields: Any) -> SharedFaults:
@@ -166,8 +190,8 @@ def _is_inverted(rows: list[Sinogram], contrast: float) -> bool:
     return bool(highest)
 
 
-def _despiked(row: Sinogram, contrast: float) -> Sinogram:
-    mended = row.without(find_bad_bins(row, contrast=contrast, axis=None))
+def _despiked(row: Sinogram, contrast: float, axis: float) -> Sinogram:
+    mended = row.without(find_bad_bins(row, contrast=contrast, axis=axis))
     return replace(row, values=mended.without(find_spots(mended, contrast=contrast)).values)
 
 

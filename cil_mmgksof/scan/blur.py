@@ -33,7 +33,7 @@ def estimate_blurred_noise(sinogram: Floats, weights: Floats) -> float:
     level = [(a + b) / 2 for a, b in pairwise(sizes) if b < _LEVEL * a]
     if level:
         whole = level[0]
-    elif stretches.mean(axis=1).std() < 2 * stretches.std(axis=1).mean():  # It is all air.
+    elif _is_air(stretches):
         whole = float(stretches.std())
     else:
         return white
@@ -59,6 +59,14 @@ def _quiet_stretches(sinogram: Floats, weights: Floats) -> Doubles:
         return stretches[:0]
     # A generous limit keeps all the noise, where a tight one would keep that which looks white.
     return stretches[(spreads > 0) & (spreads < 2.5 * np.quantile(spreads[spreads > 0], 0.05))]
+
+
+def _is_air(stretches: Doubles) -> bool:
+    """Say whether the stretches share one level, and are not the slopes of an object."""
+    places = np.arange(stretches.shape[1])
+    ramps = np.polyfit(places, stretches.T, 1)[0] ** 2 * places.var()
+    variance = stretches.var(axis=1).mean()
+    return bool(stretches.mean(axis=1).var() < 2 * variance and ramps.mean() < variance / 2)
 
 
 def _size(stretches: Doubles, lag: int) -> float:

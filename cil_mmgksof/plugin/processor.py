@@ -1,0 +1,149 @@
+"""The repairs as a CIL processor."""
+
+import warnings
+import weakref
+from collections.abc import Collection
+from dataclasses import fields
+from typing import Any, TypeAlias
+
+import numpy as np
+from cil.framework import AcquisitionData, BlockDataContainer, ImageGeometry, Processor
+
+from cil_mmgksof.krylov.linear import Floats
+from cil_mmgksof.plugin import containers
+from cil_mmgksof.plugin.conversion import to_scan
+from cil_mmgksof.plugin.geometry import is_upside_down
+from cil_mmgksof.plugin.suspects import TRANSMISSION
+from cil_mmgksof.repair.stage import repair_scan
+from cil_mmgksof.repair.survey import looks_like_transmission
+from cil_mmgksof.scan.findings import FAULTS, checked_repairs
+from cil_mmgksof.scan.record import Scan
+from cil_mmgksof.threads import own_the_cores
+
+Data: TypeAlias = AcquisitionData | BlockDataContainer
+
+
+class FaultCorrector(Processor):
+    """Finds the faults of the instrument in line integrals, and mends them.
+
+    The input is an `AcquisitionData`, whose channels are frames, or a `BlockDataContainer` of one
+    a frame. The output is of the same kind. Its geometry has the rotation axis that was found, so
+    make the projector from the output's geometry. An axis that is off the central ray in the input
+    counts as stated, and is kept.
+
+    Parameters
+    ----------
+    repairs : tuple of str
+        The faults to mend, named as in `Settings.repairs`; by default all.
+    image_geometry : ImageGeometry, optional
+        The grid that is wanted; by default CIL's for the data.
+    weights : container like the data, or array that broadcasts to it, optional
+        Inverse variances up to a factor; 0 for a pixel that is known to be dead.
+
+    Attributes
+    ----------
+    findings : tuple of Finding
+        What was found in the last data.
+    output_weights : container like the data
+        The weights to give to `MMGKSOF`: 0 where a measurement could not be mended. The output is
+        interpolated there, for methods that take no weights.
+    output_image_geometry : ImageGeometry
+        The grid to reconstruct on, with a channel for each frame. It is larger than the one that
+        was wanted if the object is, by the same number of pixels on opposite sides.
+    """
+
+    def __init__(
+        self,
+        *,
+        repairs: Collection[str] = FAULTS,
+        image_geometry: ImageGeometry | None = None,
+        weights: Any = None,
+    ) -> None:
+        super().__init__(
+            repairs=checked_repairs(repairs),
+            image_geometry=image_geometry,
+            weights=weights,
+            findings=(),
+            output_weights=None,
+            output_image_geometry=None,
+        )
+
+    def set_input(self, dataset: Data) -> None:
+        """Take the data; CIL's own method refuses blocks."""
+        self.check_input(dataset)
+        self.__dict__.update(input=weakref.ref(dataset), shouldRun=True)
+
+    def check_input(self, dataset: Any) -> bool:
+        """Require an `AcquisitionData`, or a block of them."""
+        if not all(isinstance(part, AcquisitionData) for part in containers.parts(dataset)):
+            raise TypeError("the data must be an AcquisitionData, or a BlockDataContainer of them")
+        return True
+
+    def check_output(self, out: Any) -> bool:
+        """Require that `out`, if given, has the shape of the input."""
+        if out is not None:
+            self.check_input(out)
+            containers.check_fits("out", out, self.get_input())
+        return True
+
+    def process(self, out: Data | None = None) -> Data:
+        """Return the mended data, in `out` if that is given, which may be the input."""
+        data = self.get_input()
+        scan = _unstated(to_scan(data, image_geometry=self.image_geometry, weights=self.weights))
+        if looks_like_transmission(scan):
+            raise ValueError(TRANSMISSION)
+        with own_the_cores(None):
+            mended = repair_scan(scan, repairs=checked_repairs(self.repairs))
+        for finding in mended.findings:
+            if not finding.mended:
+                warnings.warn(finding.message, stacklevel=3)
+
+        geometries = [part.geometry.copy() for part in containers.parts(data)]
+        grid = self.image_geometry
+        grid = geometries[0].get_ImageGeometry() if grid is None else grid
+        grid = containers.with_frames(grid, scan.frames)
+        grid.voxel_num_y, grid.voxel_num_x = mended.image_shape[-2:]
+        for geometry in geometries:
+            _move_axis(geometry, mended.axis_offset - scan.axis_offset)
+        weights = np.ones_like(mended.sinogram) if mended.weights is None else mended.weights
+        self.findings, self.output_image_geometry = mended.findings, grid
+        self.output_weights = _filled(_new(data, geometries), geometries, weights)
+        return _filled(_new(data, geometries) if out is None else out, geometries, mended.sinogram)
+
+
+def _unstated(scan: Scan) -> Scan:
+    """Return `scan` with its axis open if that is CIL's default, which says nothing."""
+    if abs(scan.axis_offset) > 1e-6 * scan.detector_pitch:
+        return scan
+    kept = (field.name for field in fields(scan) if field.name != "axis_offset")
+    return Scan(**{name: getattr(scan, name) for name in kept})
+
+
+def _move_axis(geometry: Any, distance: float) -> None:
+    """Move the rotation axis square to itself and to the central ray, as an offset does."""
+    system = geometry.config.system
+    if geometry.geom_type == "parallel":
+        along = system.ray.direction
+    else:
+        along = system.detector.position - system.source.position
+    if len(along) == 2:
+        across = np.array([along[1], -along[0]])
+    else:
+        across = np.cross(along, system.rotation_axis.direction)
+    step = distance * across / np.linalg.norm(across)
+    system.rotation_axis.position = system.rotation_axis.position + step
+
+
+def _new(like: Data, geometries: list[Any]) -> Data:
+    parts = [geometry.allocate(None) for geometry in geometries]
+    return BlockDataContainer(*parts) if isinstance(like, BlockDataContainer) else parts[0]
+
+
+def _filled(target: Data, geometries: list[Any], values: Floats) -> Data:
+    """Give `target` the `geometries`, and `values` that are shaped like a scan's sinogram."""
+    pieces = np.split(values, len(geometries))
+    for part, geometry, piece in zip(containers.parts(target), geometries, pieces, strict=True):
+        (array,) = containers.arrays(part)
+        array[...] = (piece[:, ::-1] if is_upside_down(geometry) else piece).reshape(array.shape)
+        part.geometry.config.system = geometry.config.system.copy()
+    return target

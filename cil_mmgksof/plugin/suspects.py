@@ -1,0 +1,95 @@
+"""Warnings for CIL data that would give a wrong image if they were solved as they are."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from cil.framework import AcquisitionGeometry
+
+from cil_mmgksof.io.plausibility import check_angle_unit
+from cil_mmgksof.plugin import containers
+from cil_mmgksof.plugin.conversion import to_scan
+from cil_mmgksof.repair.stage import repair_scan
+from cil_mmgksof.repair.survey import find_shared_faults, looks_like_transmission
+from cil_mmgksof.scan.findings import Finding
+from cil_mmgksof.scan.record import Scan
+from cil_mmgksof.threads import own_the_cores
+
+TRANSMISSION = (
+    "the values are highest at the detector's edges, as transmission or counts are, but line "
+    "integrals are expected: apply CIL's Normaliser and TransmissionAbsorptionConverter first"
+)
+_PASS_WEIGHTS = "apply FaultCorrector, and pass its output_weights as weights"
+_MESSAGES = {
+    "axis": "the data put the rotation axis at column {column:.2f}, which is not where the "
+    "operator has it: apply FaultCorrector, and make the operator from the geometry of its output",
+    "bins": f"some detector pixels look dead or hot: {_PASS_WEIGHTS}",
+    "spots": f"some measurements look like outliers (stray hits): {_PASS_WEIGHTS}",
+    "views": f"{{count}} of the views look blocked, blank or unlit: {_PASS_WEIGHTS}",
+    "beam": "air reads from {lowest:.3g} to {highest:.3g} instead of 0: apply FaultCorrector",
+    "rings": "the data have stripes, which make rings: apply FaultCorrector",
+    "truncation": "the object reaches beyond the image, which needs about {rows} × {columns} "
+    "pixels: use the output_image_geometry of FaultCorrector",
+}
+_SLIGHT = {"beam": 0.02, "rings": 0.005}  # shares of the contrast that do little harm
+_MOST_ROWS = 4
+
+
+def warn_of_faults(operator: Any, data: containers.Container, weights: Any = None) -> None:
+    """Warn of faults in `data`, seen with the geometry of `operator`, and name the remedies.
+
+    Geometries that a `Scan` cannot hold get only the check of their angles, or none.
+    """
+    geometries = containers.parts(operator.range_geometry())
+    if not all(isinstance(each, AcquisitionGeometry) for each in geometries):
+        return
+    angles = [getattr(each.config, "angles", None) for each in geometries]
+    if any(each is None for each in angles):
+        return
+    units = {str(getattr(each.angle_unit, "value", each.angle_unit)) for each in angles}
+    if len(units) == 1:
+        check_angle_unit(np.concatenate([each.angle_data for each in angles]), units.pop())
+    try:
+        scan = _as_scan(operator, data, weights)
+    except (ValueError, NotImplementedError):
+        return
+    if looks_like_transmission(scan):
+        warnings.warn(TRANSMISSION, stacklevel=4)
+        return
+    with own_the_cores(None):
+        shared = find_shared_faults(scan)
+        findings = repair_scan(_some_rows(scan), shared=shared).findings
+    for finding in findings:
+        if _matters(finding, shared.contrast):
+            warnings.warn(_MESSAGES[finding.fault].format(**finding.values), stacklevel=4)
+
+
+def _as_scan(operator: Any, data: containers.Container, weights: Any) -> Scan:
+    """Return the problem as it will be solved: the data's own geometry plays no part in that."""
+    rays = operator.range_geometry()
+    if weights is not None:
+        flat = np.concatenate([each.ravel() for each in containers.weight_arrays(weights, data)])
+        weights = containers.filled(rays, flat)
+    measured = containers.filled(rays, containers.flattened(data))
+    scan = to_scan(measured, image_geometry=operator.domain_geometry(), weights=weights)
+    return replace(scan, axis_offset=float(scan.axis_offset))
+
+
+def _some_rows(scan: Scan) -> Scan:
+    if scan.sinogram.ndim == 3:
+        return scan
+    rows = np.s_[:, :: -(-scan.sinogram.shape[1] // _MOST_ROWS)]
+    sinogram = scan.sinogram[rows]
+    weights = None if scan.weights is None else scan.weights[rows]
+    if weights is not None and not weights.any():
+        return scan
+    shape = (sinogram.shape[1], *scan.image_shape[1:])
+    return replace(scan, sinogram=sinogram, weights=weights, image_shape=shape)
+
+
+def _matters(finding: Finding, contrast: float) -> bool:
+    if finding.fault not in _SLIGHT:
+        return True
+    sizes = [abs(finding.values.get(name, 0)) for name in ("lowest", "highest", "size")]
+    return max(sizes) > _SLIGHT[finding.fault] * contrast

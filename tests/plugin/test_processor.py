@@ -1,0 +1,124 @@
+import re
+import warnings
+
+import numpy as np
+import pytest
+from shadows import BINS, golden, scan_of
+
+pytestmark = pytest.mark.cil
+pytest.importorskip("cil")
+
+from cil.framework import AcquisitionData, AcquisitionGeometry, ImageGeometry  # noqa: E402
+
+from cil_mmgksof.plugin import (  # noqa: E402
+    DynamicProjectionOperator,
+    FaultCorrector,
+    from_scan,
+    to_scan,
+)
+from cil_mmgksof.plugin.suspects import warn_of_faults  # noqa: E402
+
+ANGLES = np.arange(12) * 30.0 + 4
+
+
+def channels(geometry, values):
+    geometry.set_angles(ANGLES).set_channels(4)
+    return AcquisitionData(np.float32(values).reshape(geometry.shape), geometry=geometry)
+
+
+def sinogram(**fields):
+    return scan_of(angles=np.tile(ANGLES, (4, 1)), **fields).sinogram
+
+
+def flat_panel():
+    return AcquisitionGeometry.create_Parallel2D().set_panel(BINS)
+
+
+def test_blocks_come_back_mended_with_their_axis_weights_and_grid():
+    data = from_scan(scan_of(axis=3, source=300)).data
+    data[2].array[4, 50] = -60
+    corrector = FaultCorrector(image_geometry=ImageGeometry(40, 40))
+    mended = corrector(data)
+    assert [each.fault for each in corrector.findings] == ["axis", "truncation", "spots"]
+    grid = corrector.output_image_geometry
+    assert grid.channels == 8
+    assert grid.voxel_num_x == grid.voxel_num_y >= 70
+    scan = to_scan(mended, image_geometry=grid, weights=corrector.output_weights)
+    assert scan.axis_offset == pytest.approx(3, abs=0.1)
+    assert np.argwhere(scan.weights == 0).tolist() == [[2, 4, 50]]
+    assert scan.sinogram[2, 4, 50] > 50
+    assert data[2].array[4, 50] == -60
+    assert to_scan(data).axis_offset == 0
+    operator = DynamicProjectionOperator.from_geometries(mended.geometry, image_geometry=grid)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warn_of_faults(operator, mended, corrector.output_weights)
+
+
+def test_the_axis_moves_square_to_rays_that_run_any_way():
+    geometry = AcquisitionGeometry.create_Cone2D([0, 300], [0, -300], [-1, 0]).set_panel(BINS, 2)
+    data = channels(geometry, sinogram(axis=-2, source=300))
+    assert FaultCorrector()(data, out=data) is data
+    np.testing.assert_allclose(data.geometry.config.system.rotation_axis.position, [2, 0], atol=0.1)
+
+
+def test_a_volume_keeps_its_order_of_axes_and_rows():
+    rows = np.stack([sinogram(axis=2) * factor for factor in (1, 2, 3)], axis=2)
+    rows[:, :, 0, 30] = 900
+    geometry = AcquisitionGeometry.create_Parallel3D().set_panel((BINS, 3), origin="top-left")
+    data = channels(geometry, rows)
+    corrector = FaultCorrector()
+    mended = corrector(data)
+    assert mended.dimension_labels == data.dimension_labels
+    kept = corrector.output_weights.as_array() > 0
+    np.testing.assert_array_equal(kept, rows != 900)
+    np.testing.assert_array_equal(mended.as_array()[kept], rows[kept])
+    assert mended.geometry.config.system.rotation_axis.position[0] == pytest.approx(2, abs=0.1)
+
+
+def test_an_axis_in_the_geometry_is_kept_with_a_warning():
+    geometry = AcquisitionGeometry.create_Parallel2D(rotation_axis_position=[-3, 0]).set_panel(BINS)
+    data = channels(geometry, sinogram(axis=3))
+    with pytest.warns(UserWarning, match="is kept"):
+        assert to_scan(FaultCorrector()(data)).axis_offset == -3
+
+
+def test_wrong_input_is_refused():
+    with pytest.raises(TypeError, match="AcquisitionData"):
+        FaultCorrector()(ImageGeometry(4, 4).allocate(0))
+    with pytest.raises(ValueError, match="TransmissionAbsorptionConverter"):
+        FaultCorrector()(channels(flat_panel(), np.exp(-sinogram() / 50)))
+    with pytest.raises(ValueError, match="each repair"):
+        FaultCorrector(repairs=("ring",))
+
+
+def hit(values):
+    values[1, 2, 40:42] = 400
+    return values
+
+
+@pytest.mark.parametrize(
+    ("scan", "change", "words"),
+    [
+        (scan_of(axis=2), np.copy, "axis at column 49.5.*FaultCorrector"),
+        (scan_of(), lambda values: np.exp(-values / 50), "TransmissionAbsorptionConverter"),
+        (scan_of(), hit, "outliers.*output_weights"),
+        (scan_of(), lambda values: values + 9, "air reads"),
+        (scan_of(angles=np.deg2rad(golden())), np.copy, "radian"),
+    ],
+)
+def test_suspect_data_get_a_warning_with_the_remedy(scan, change, words):
+    operator, data, _ = from_scan(scan)
+    for frame, values in zip(data.containers, change(scan.sinogram.copy()), strict=True):
+        frame.fill(values)
+    with pytest.warns(UserWarning) as caught:
+        warn_of_faults(operator, data)
+    assert re.search(words, str(caught[0].message))
+
+
+def test_a_geometry_that_no_scan_holds_passes_in_silence():
+    frames = [flat_panel().set_angles(ANGLES[:count]) for count in (5, 7)]
+    operator = DynamicProjectionOperator.from_geometries(frames)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warn_of_faults(operator, operator.range_geometry().allocate(1))
