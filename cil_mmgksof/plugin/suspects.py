@@ -44,7 +44,7 @@ def warn_of_faults(operator: Any, data: containers.Container, weights: Any = Non
     geometries = containers.parts(operator.range_geometry())
     if not all(isinstance(each, AcquisitionGeometry) for each in geometries):
         return
-    angles = [getattr(each.config, "angles", None) for each in geometries]
+    angles: list[Any] = [getattr(each.config, "angles", None) for each in geometries]
     if any(each is None for each in angles):
         return
     units = {str(getattr(each.angle_unit, "value", each.angle_unit)) for each in angles}

@@ -90,7 +90,7 @@ def _broad_cause(residual: Doubles, data: Doubles, measured: Mask) -> str:
     shares = {
         _AXIS if one_way else _MOTION: np.sum(shifts**2),
         _TOTALS if air else _TRUNCATION: max(
-            np.sum(multiples(each) ** 2) for each in (level, measured * 1.0)
+            np.sum(multiples(each) ** 2) for each in (level, measured.astype(float))
         ),
         _SMOOTHING: np.sum(multiples(curve).clip(0) ** 2),
         _BACKGROUND: len(residual) * np.sum(residual.mean(axis=0) ** 2),

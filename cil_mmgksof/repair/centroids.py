@@ -48,7 +48,7 @@ def axis_from_centroids(row: Sinogram, rays: Rays, *, contrast: float) -> AxisEs
     inside = ndimage.maximum_filter1d(shadow(row.values, contrast=contrast), 5, axis=1)
     # These are the places and weights on a flat detector through the axis.
     columns, source = np.arange(row.bins), rays.scan.source_distance or np.inf
-    places = np.array([rays.offset(column) for column in columns]) / rays.bin_width
+    places = np.array([rays.offset(column) for column in range(row.bins)]) / rays.bin_width
     masses = row.values * inside * abs(np.gradient(places)) * np.cos(rays.fan_angles(columns))
     seen = masses.sum(axis=1) > 0.1 * max(np.median(masses.sum(axis=1)), 0)
     if row.angles is None or seen.sum() < _FEWEST_VIEWS:

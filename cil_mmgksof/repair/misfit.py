@@ -58,7 +58,7 @@ def assess_fit(*, residual: Floats, data: Floats, weights: Floats, views: tuple[
     noise = max(noise, _LEAST_NOISE * float(abs(data[some]).max())) or 1.0
 
     def scaled(array: Floats, row: int) -> Doubles:
-        return array[:, row] * np.sqrt(weights[:, row], dtype=float) / noise
+        return (array[:, row] * np.sqrt(weights[:, row])).astype(float) / noise
 
     squares, counts = np.zeros((2, len(data), bins))
     broad = np.zeros(rows)

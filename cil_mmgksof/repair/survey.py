@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -88,13 +89,11 @@ def find_shared_faults(scan: Scan, *, repairs: Collection[str] = FAULTS) -> Shar
     axis = (scan.bins - 1) / 2 if scan.angles is None else Rays(scan).column(scan.axis_offset)
     shared = _survey(scan, rows, repairs, contrast=contrast, axis=axis)
     # The wall of a centred tube passes for bad bins until the axis is known.
-    if abs(shared.axis_column - axis) > 0.5 and any(
-        not np.array_equal(
-            *(find_bad_bins(row, contrast=contrast, axis=at) for at in (axis, shared.axis_column))
-        )
-        for row in rows
+    found, bad_bins = shared.axis_column, partial(find_bad_bins, contrast=contrast)
+    if abs(found - axis) > 0.5 and any(
+        (bad_bins(row, axis=axis) != bad_bins(row, axis=found)).any() for row in rows
     ):
-        return _survey(scan, rows, repairs, contrast=contrast, axis=shared.axis_column)
+        return _survey(scan, rows, repairs, contrast=contrast, axis=found)
     return shared
 
 

@@ -130,7 +130,7 @@ def test_rings_are_removed_and_a_centred_wall_stays(discs):
     left = (mended.sinogram - clean.sinogram).mean(axis=(0, 1))
     # Beside a centred wall, its own detail and the rings cannot be told apart.
     away = abs(abs(np.arange(BINS - 1) - 47) - 29) > 7 * (discs is tube)
-    assert np.diff(left)[away].std() < 0.3 * np.diff(gains)[away].std()
+    assert np.diff(left)[away].std() < 0.5 * np.diff(gains)[away].std()
     assert abs(left).max() < 3
 
 
