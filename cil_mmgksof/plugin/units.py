@@ -8,7 +8,7 @@ from cil_mmgksof.analysis.labelled import labelled_units
 from cil_mmgksof.plugin.containers import parts
 
 # What CIL calls a unit that nobody has named.
-_UNNAMED = "units"
+_UNNAMED = {"units", "units distance", None}
 
 
 def result_units(grid: ImageGeometry, data: Any = None) -> dict[str, Any]:
@@ -18,5 +18,5 @@ def result_units(grid: ImageGeometry, data: Any = None) -> dict[str, Any]:
     """
     geometries = [getattr(part, "geometry", part) for part in parts(data)]
     names = {each.config.units for each in geometries if isinstance(each, AcquisitionGeometry)}
-    names -= {_UNNAMED, None}
+    names -= _UNNAMED
     return labelled_units(grid) | {"length_unit": str(names.pop()) if len(names) == 1 else None}

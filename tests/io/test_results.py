@@ -107,7 +107,8 @@ def test_cils_geometry_survives_a_result_and_its_file(tmp_path, height, sides):
 
     grid = ImageGeometry(5, 4, 2, 0.05, 0.05, height, channels=3)
     rays = AcquisitionGeometry.create_Parallel3D(units="mm").set_panel((5, 2)).set_angles([0, 9])
-    assert result_units(grid) == {"pixel_size": sides, "times": None, "length_unit": None}
+    plain = AcquisitionGeometry.create_Parallel3D().set_panel((5, 2)).set_angles([0, 9])
+    assert result_units(grid, plain) == {"pixel_size": sides, "times": None, "length_unit": None}
     grid.channel_spacing = 2.5
     turned = grid.copy()
     turned.set_labels(["horizontal_x", "channel", "horizontal_y", "vertical"])
