@@ -34,7 +34,7 @@ def ball_seen_by_cil(rays):
 def ball_seen_by_scan(scan, height):
     tilt, side = np.deg2rad(scan.detector_tilt), -scan.axis_offset
     across = scan.detector_pitch * np.array([np.cos(tilt), np.sin(tilt), 0])
-    middle = np.array([side, scan.detector_distance, scan.detector_height])
+    middle = np.array([side, scan.detector_distance, scan.detector_height or 0])
     up = np.array([0, 0, scan.row_pitch])
     pixels = _panel(middle, across, up, scan.sinogram.shape[1], scan.bins)
     source, centre = np.array([side, -scan.source_distance, 0]), CENTRE + np.array([0, 0, height])

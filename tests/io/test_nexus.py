@@ -109,11 +109,12 @@ def test_a_tilt_is_refused_unless_it_is_within_a_pixel(tmp_path):
 
 @pytest.mark.cil
 @pytest.mark.parametrize("origin", ["bottom-left", "top-right"])
-def test_a_cone_beam_means_what_it_means_to_cil(tmp_path, origin):
+@pytest.mark.parametrize("up", [1, -1])
+def test_a_cone_beam_means_what_it_means_to_cil(tmp_path, origin, up):
     from cil.framework import AcquisitionGeometry
 
     rays = AcquisitionGeometry.create_Cone3D(
-        [4, 60, -1], [1, -30, 2], [30, -1, 0], rotation_axis_position=[2, 1, 0.5]
+        [4, 60, -1], [1, -30, 2], [30, -1, 0], [0, 0, up], rotation_axis_position=[2, 1, 0.5]
     )
     rays.set_panel((20, 14), (0.8, 1.2), origin=origin).set_angles(DEGREES, initial_angle=25)
     data = rays.allocate(0)

@@ -1,20 +1,21 @@
 """A scan whose geometry is given as CIL gives it, by positions and directions."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from cil_mmgksof.io.exposures import Exposures
 from cil_mmgksof.io.loading import Fields
-from cil_mmgksof.scan.placement import geometry_fields
+from cil_mmgksof.scan.placement import cone_fields, geometry_fields
 
 _UPRIGHT = ("axis_direction", "detector_up")
 
 
 def placed_fields(
     data: Exposures,
-    vectors: Mapping[str, np.ndarray],
+    vectors: Fields,
     *,
     origin: str,
     pitches: Sequence[float],
@@ -22,32 +23,29 @@ def placed_fields(
     initial_angle: float,
     angle_unit: str,
 ) -> Fields:
-    """Return the fields of a scan with an upright axis.
+    """Return the fields of a scan as if it were upright, and how far from upright it is.
 
-    `vectors` has those arguments of `geometry_fields`, in 2D or 3D, and in 3D also
-    "axis_direction" and "detector_up". `pitches` are those of the bins and of the rows.
+    `vectors` has those of `cone_fields`, or "ray_direction" in place of the source, in 2D or 3D.
+    `pitches` are those of the bins and of the rows.
     """
-    level: Fields = {name: vector[:2] for name, vector in vectors.items() if name not in _UPRIGHT}
-    fields = geometry_fields(
-        angles=angles, initial_angle=initial_angle, panel_origin=origin, **level
-    )
-    if not fields.get("axis_offset"):  # CIL's default, which says nothing of the instrument.
-        fields.pop("axis_offset", None)
-    tilts = [vectors[name] - (0, 0, 1) for name in _UPRIGHT if name in vectors]
-    tilts += [vectors[name][2:] for name in level if "direction" in name]
-    heights = {name: float(vector[2]) for name, vector in vectors.items() if len(vector) == 3}
-    if "source_position" in heights:
-        fields["row_pitch"] = pitches[1]
-        fields["detector_height"] = heights["detector_position"] - heights["source_position"]
-        # CIL centres its images on the position of the axis.
-        fields["volume_height"] = heights.get("axis_position", 0.0) - heights["source_position"]
-    elif data.shape[1] > 1 and pitches[1] != pitches[0]:
-        fields["row_pitch"] = pitches[1]
+    shared: Fields = {"angles": angles, "initial_angle": initial_angle, "panel_origin": origin}
+    axis, up = (vectors.get(name, (0, 0, 1)) for name in _UPRIGHT)
+    if len(vectors.get("source_position", ())) == 3:
+        fields, top_first = cone_fields(**shared, **vectors, tolerance=math.inf)
+        fields = {"volume_height": 0.0, "row_pitch": pitches[1]} | fields
+        tilts = [np.cross(axis, up), np.dot(axis, vectors.get("detector_direction", (1, 0, 0)))]
+    else:
+        level = {name: vector[:2] for name, vector in vectors.items() if name not in _UPRIGHT}
+        fields, top_first = geometry_fields(**shared, **level), "top" in origin
+        tilts = [np.subtract(vector, (0, 0, 1)) for vector in (axis, up)]
+        tilts += [vectors[name][2:] for name in level if "direction" in name]
+        if data.shape[1] > 1 and pitches[1] != pitches[0]:
+            fields["row_pitch"] = pitches[1]
     start = float(np.rad2deg(initial_angle) if angle_unit == "radian" else initial_angle)
     return fields | {
-        "sinogram": replace(data, top_first="top" in origin),
+        "sinogram": replace(data, top_first=top_first),
         "detector_pitch": pitches[0],
         "angle_unit": angle_unit,
         "angle_convention": (1, start),
-        "axis_tilt": max((float(np.linalg.norm(tilt)) for tilt in tilts), default=0.0),
+        "axis_tilt": max(float(np.linalg.norm(tilt)) for tilt in tilts),
     }
