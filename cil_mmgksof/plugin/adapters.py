@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from cil.framework import BlockGeometry
 from cil.optimisation.operators import LinearOperator, Operator
 
 from cil_mmgksof.krylov.linear import Floats, LinearMap
 from cil_mmgksof.plugin import containers
 from cil_mmgksof.plugin.containers import Container
+from cil_mmgksof.scan.foreign import with_matched_adjoint
 
 
 class MapOperator(LinearOperator):
@@ -92,7 +94,10 @@ class _OperatorMap(LinearMap):
 
 
 def as_map(operator: Any, name: str = "operator") -> LinearMap:
-    """Return a linear CIL operator as a `LinearMap` on ordered, flat vectors."""
+    """Return a linear CIL operator as a `LinearMap` on ordered, flat vectors.
+
+    The scale of its adjoint is measured and removed, unless it is one of ours.
+    """
     if not isinstance(operator, Operator):
         raise ValueError(f"{name} must be a CIL operator, not {type(operator).__name__}")
     if not operator.is_linear():
@@ -101,4 +106,35 @@ def as_map(operator: Any, name: str = "operator") -> LinearMap:
     kind = type(operator)
     if (kind.direct, kind.adjoint) == (MapOperator.direct, MapOperator.adjoint):
         return operator._map
-    return _OperatorMap(operator)
+    _require_gpu(operator)
+    return with_matched_adjoint(_OperatorMap(operator))
+
+
+def domain_shape(operator: Operator) -> tuple[int, ...]:
+    """Return (frames, *space) of the images that a projector acts on, or say how to make one."""
+    if isinstance(operator.domain_geometry(), BlockGeometry):
+        raise ValueError(
+            "the operator acts on a block of images, but the frames must be the channels of one "
+            "ImageGeometry; in place of a block-diagonal BlockOperator, give the operators on its "
+            "diagonal to DynamicProjectionOperator([A0, A1, ...])"
+        )
+    return containers.sequence_shape(operator.domain_geometry())
+
+
+def _require_gpu(operator: Any) -> None:
+    """Refuse an operator that holds a GPU projector if there is no GPU: it would end Python."""
+    lacks_gpu = hasattr(operator, "gpuids") and not len(operator.gpuids)  # TIGRE's
+    if type(operator).__name__ == "AstraProjector3D":
+        import astra
+
+        lacks_gpu = not astra.use_cuda()
+    if lacks_gpu:
+        raise RuntimeError(
+            "this projector needs an NVIDIA GPU, and none was found; DynamicProjectionOperator's "
+            "default backend, 'matrix', runs on a CPU, also for cone beams"
+        )
+    # CIL's wrappers, sums, products and blocks keep their parts under these names.
+    names = ("operator", "op", "operator1", "operator2")
+    for part in [*getattr(operator, "operators", ()), *(getattr(operator, n, None) for n in names)]:
+        if isinstance(part, Operator):
+            _require_gpu(part)

@@ -4,11 +4,13 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
 from cil_mmgksof.krylov.linear import LinearMap, as_linear_map
 from cil_mmgksof.scan.beam import BeamProjector
 from cil_mmgksof.scan.cone import ConeProjector
+from cil_mmgksof.scan.foreign import with_matched_adjoint
 from cil_mmgksof.scan.matrices import BlockDiagonal, SparseMatrix, split_diagonal
 from cil_mmgksof.scan.record import Scan, checked_csr
 
@@ -42,7 +44,8 @@ def as_projector(operator: Any) -> LinearMap:
     ----------
     operator : matrix, operator, or list of them
         A dense or sparse matrix, or a SciPy- or PyLops-style operator, that acts on all frames at
-        once; or a list of one a frame, whose numbers of rows may differ.
+        once; or a list of one a frame, whose numbers of rows may differ. The scale of an
+        operator's adjoint is measured and removed.
 
     Returns
     -------
@@ -51,7 +54,7 @@ def as_projector(operator: Any) -> LinearMap:
     if sparse.issparse(operator):
         return _diagonal(split_diagonal(checked_csr(operator)))
     if not isinstance(operator, list | tuple):
-        return as_linear_map(operator)
+        return _block(operator)
     if not operator:
         raise ValueError("the list of operators is empty; it needs one for each frame")
     result = _diagonal(operator)
@@ -63,8 +66,14 @@ def as_projector(operator: Any) -> LinearMap:
 
 def _diagonal(blocks: Sequence[Any]) -> LinearMap:
     """Join blocks along a diagonal, converting one that is repeated only once."""
-    maps = {
-        key: SparseMatrix(checked_csr(block)) if sparse.issparse(block) else as_linear_map(block)
-        for key, block in {id(block): block for block in blocks}.items()
-    }
+    distinct = {id(block): block for block in blocks}
+    maps = {key: _block(block) for key, block in distinct.items()}
     return BlockDiagonal([maps[id(block)] for block in blocks])
+
+
+def _block(operator: Any) -> LinearMap:
+    if sparse.issparse(operator):
+        return SparseMatrix(checked_csr(operator))
+    if isinstance(operator, LinearMap | np.ndarray):
+        return as_linear_map(operator)
+    return with_matched_adjoint(as_linear_map(operator))

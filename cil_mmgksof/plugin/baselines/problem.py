@@ -14,7 +14,7 @@ from cil_mmgksof.model.alternation import Reconstructor
 from cil_mmgksof.model.measurements import flat_weights
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.plugin import containers
-from cil_mmgksof.plugin.adapters import MapOperator, as_map
+from cil_mmgksof.plugin.adapters import MapOperator, as_map, domain_shape
 from cil_mmgksof.plugin.containers import Container
 from cil_mmgksof.plugin.geometry import image_geometry
 from cil_mmgksof.scan.projector import projector
@@ -69,13 +69,15 @@ class SharedProblem:
                 raise ValueError("a Scan has its own operator and weights; give neither")
             linear_map, grid, self._data = projector(data), image_geometry(data), [data.sinogram]
             self._weights = None if data.weights is None else [data.weights]
+            self.shape = containers.sequence_shape(grid)
         else:
             linear_map = as_map(operator)
             assert operator is not None
+            self.shape = domain_shape(operator)
             containers.check_fits("data", data, operator.range_geometry())
             grid, self._data = operator.domain_geometry().copy(), containers.arrays(data)
             self._weights = None if weights is None else containers.weight_arrays(weights, data)
-        self.shape, self.projector = containers.sequence_shape(grid), Counted(linear_map)
+        self.projector = Counted(linear_map)
         grid.dtype = np.float32
         grid.set_labels(ImageDimension.get_order_for_engine("cil"))
 
