@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from cil_mmgksof.plugin import containers, geometry
 from cil_mmgksof.plugin.projection import DynamicProjectionOperator
+from cil_mmgksof.plugin.units import result_units
 from cil_mmgksof.scan.framing import frame_indices
 from cil_mmgksof.scan.projector import projector
 from cil_mmgksof.scan.record import Scan
@@ -42,7 +43,7 @@ def from_scan(scan: Scan, *, backend: str = "matrix") -> Problem:
     grid = geometry.image_geometry(scan)
     frames = [geometry.frame_geometry(scan, frame) for frame in range(scan.frames)]
     if backend == "matrix":
-        operator = DynamicProjectionOperator._from_map(projector(scan), grid, frames)
+        operator = DynamicProjectionOperator._from_map(projector(scan), grid, frames, scan)
     elif scan.matrices is None:
         operator = DynamicProjectionOperator.from_geometries(
             frames, image_geometry=grid, backend=backend
@@ -65,10 +66,11 @@ def to_scan(
     Parameters
     ----------
     data : AcquisitionData or BlockDataContainer
-        Line integrals in 2D, or parallel-beam in 3D, with the axes in any order. The frames are
+        Line integrals in a parallel, fan or cone beam, with the axes in any order. The frames are
         the channels, or the blocks, which may differ only in their angles.
     image_geometry : ImageGeometry, optional
-        The grid to reconstruct on; its channels are ignored. By default, CIL's for the data.
+        The grid to reconstruct on; by default CIL's for the data, with cubic voxels in a cone beam.
+        Its number of channels is ignored, and a `channel_spacing` other than 1 times the frames.
     weights : container like `data`, or array that broadcasts to it, optional
         Inverse variances up to a factor; 0 for a dead pixel.
     """
@@ -78,15 +80,19 @@ def to_scan(
     if len(blocks) > 1 and any(block.geometry.channels > 1 for block in blocks):
         raise ValueError("the frames must be either the blocks or the channels, not both")
     rays = blocks[0].geometry
-    grid = rays.get_ImageGeometry() if image_geometry is None else image_geometry
+    grid = geometry.default_grid(rays) if image_geometry is None else image_geometry
     fields = [geometry.scan_fields(block.geometry, grid) for block in blocks]
+    if geometry.is_cone(rays) and not geometry.has_cubes(grid):
+        raise ValueError("a Scan needs cubic voxels; leave out image_geometry to get them")
     angles = [each.pop("angles") for each in fields]
     if len(set(containers.shapes(data))) > 1 or any(each != fields[0] for each in fields):
         raise ValueError(
             "the frames of a Scan may differ in their angles only, not in their number of views "
             "or their geometry; use DynamicProjectionOperator.from_geometries instead"
         )
-    shape = (rays.channels, *fields[0]["image_shape"][:-2], rays.num_projections, rays.pixel_num_h)
+    shape = (rays.channels, *geometry.sinogram_rows(rays), rays.num_projections, rays.pixel_num_h)
+    frame, _ = np.indices((len(blocks) * rays.channels, rays.num_projections))
+    is_timed = grid.channel_spacing > 0 and grid.channel_spacing != 1
 
     def stacked(arrays: list[NDArray[Any]]) -> NDArray[Any]:
         steps = (-1 if geometry.is_upside_down(block.geometry) else 1 for block in blocks)
@@ -97,6 +103,8 @@ def to_scan(
         sinogram=stacked(containers.arrays(data)),
         angles=np.repeat(angles, rays.channels, axis=0),
         weights=None if weights is None else stacked(containers.weight_arrays(weights, data)),
+        times=grid.channel_spacing * frame if is_timed else None,
+        length_unit=result_units(grid, data)["length_unit"],
         **fields[0],
     )
 

@@ -11,10 +11,11 @@ from cil.optimisation.operators import Operator
 
 from cil_mmgksof.checks import check_choice
 from cil_mmgksof.krylov.linear import Floats, LinearMap
+from cil_mmgksof.plugin import geometry
 from cil_mmgksof.plugin.adapters import MapOperator, as_map
 from cil_mmgksof.plugin.containers import parts, sequence_shape, with_frames
-from cil_mmgksof.plugin.geometry import is_tilted_fan, is_upside_down, scan_fields
 from cil_mmgksof.scan.beam import MEMORY_SHARE, BeamProjector
+from cil_mmgksof.scan.cone import ConeProjector
 from cil_mmgksof.scan.matrices import BlockDiagonal
 from cil_mmgksof.scan.record import Scan
 
@@ -31,11 +32,15 @@ class DynamicProjectionOperator(MapOperator):
     ----------
     operators : sequence of linear CIL operators
         One a frame, all on the same `ImageGeometry` without channels. Their ranges may differ.
+        If an adjoint is off by a factor, as TIGRE's can be, that is measured and removed.
 
     See Also
     --------
     from_geometries : The usual way to make one.
     """
+
+    # The scan whose projector this is, if there is one. Its sinogram may be blank.
+    _scan: Scan | None = None
 
     def __init__(self, operators: Sequence[Operator]) -> None:
         if not isinstance(operators, Sequence) or not operators:
@@ -67,10 +72,11 @@ class DynamicProjectionOperator(MapOperator):
         geometries : sequence of AcquisitionGeometry, or BlockGeometry
             Without channels. They may differ in anything, the number of views included.
         image_geometry : ImageGeometry, optional
-            With a channel for each frame, or with none. By default, CIL's for the first frame.
+            With a channel for each frame, or with none. By default, CIL's for the first frame;
+            "matrix" makes its voxels cubes in a cone beam.
         backend : {"matrix", "astra-cpu", "astra-gpu", "tigre"}
-            "matrix" is this package's strip model, for 2D and for parallel-beam volumes, and the
-            fast way on a CPU; it stores its weights if they fit. The others are CIL's projectors.
+            "matrix" is this package's strip model, for parallel, fan and cone beams, and the fast
+            way on a CPU. The others are CIL's projectors; the last two raise without a GPU.
         """
         check_choice("backend", backend, BACKENDS)
         frames = list(geometries) if isinstance(geometries, Sequence) else parts(geometries)
@@ -78,29 +84,33 @@ class DynamicProjectionOperator(MapOperator):
             isinstance(frame, AcquisitionGeometry) and frame.channels == 1 for frame in frames
         ):
             raise ValueError("geometries must be one AcquisitionGeometry a frame, without channels")
-        grid = frames[0].get_ImageGeometry() if image_geometry is None else image_geometry
+        if (grid := image_geometry) is None:
+            ours = backend == "matrix"
+            grid = geometry.default_grid(frames[0]) if ours else frames[0].get_ImageGeometry()
         if sequence_shape(grid)[0] not in (1, len(frames)):
             raise ValueError(f"there are {len(frames)} frames, but {grid.channels} image channels")
-        if backend == "astra-cpu" and any(map(is_tilted_fan, frames)):
+        if backend == "astra-cpu" and any(map(geometry.is_tilted_fan, frames)):
             warnings.warn(
                 "CIL's CPU projector reverses the tilt of a fan beam's detector, and so misplaces "
                 "the rays of a tilted or offset one; use the backend 'matrix'",
                 stacklevel=2,
             )
         if backend == "matrix":
-            linear_map = _strip_model(frames, grid)
+            linear_map, scan = _strip_model(frames, grid)
         else:
-            linear_map = BlockDiagonal([as_map(_cils(frame, grid, backend)) for frame in frames])
-        return cls._from_map(linear_map, with_frames(grid, len(frames)), frames)
+            blocks = [as_map(_cils(frame, grid, backend)) for frame in frames]
+            linear_map, scan = BlockDiagonal(blocks), None
+        return cls._from_map(linear_map, with_frames(grid, len(frames)), frames, scan)
 
     @classmethod
     def _from_map(
-        cls, linear_map: LinearMap, grid: ImageGeometry, frames: Sequence[Any]
+        cls, linear_map: LinearMap, grid: ImageGeometry, frames: Sequence[Any], scan: Scan | None
     ) -> "DynamicProjectionOperator":
         operator = cls.__new__(cls)
         MapOperator.__init__(
             operator, linear_map, domain_geometry=grid, range_geometry=BlockGeometry(*frames)
         )
+        operator._scan = scan
         return operator
 
 
@@ -120,23 +130,40 @@ def _cils(rays: AcquisitionGeometry, grid: ImageGeometry, backend: str) -> Opera
     return astra.ProjectionOperator(grid, rays, device)
 
 
-def _strip_model(frames: list[AcquisitionGeometry], grid: ImageGeometry) -> LinearMap:
-    """Return one projector for all frames if they differ in their angles alone, else one each."""
-    fields = [scan_fields(frame, grid) for frame in frames]
-    angles = [each.pop("angles") for each in fields]
-    panels = [(frame.num_projections, frame.pixel_num_h, is_upside_down(frame)) for frame in frames]
+def _strip_model(
+    frames: list[AcquisitionGeometry], grid: ImageGeometry
+) -> tuple[LinearMap, Scan | None]:
+    """Return one projector for all frames if they differ in their angles alone, else one each.
 
-    def join(start: int, stop: int) -> LinearMap:
-        views, bins, upside_down = panels[start]
-        shape = (stop - start, *fields[start]["image_shape"][:-2], views, bins)
-        blank = np.zeros(shape, np.float32)
+    With it comes the blank scan that has this projector, if there is one.
+    """
+    fields = [geometry.scan_fields(frame, grid) for frame in frames]
+    angles = [each.pop("angles") for each in fields]
+    panels = [
+        (
+            (*geometry.sinogram_rows(frame), frame.num_projections, frame.pixel_num_h),
+            geometry.is_upside_down(frame),
+        )
+        for frame in frames
+    ]
+
+    def join(start: int, stop: int) -> tuple[LinearMap, Scan | None]:
+        shape, upside_down = panels[start]
+        blank = np.zeros((stop - start, *shape), np.float32)
         scan = Scan(sinogram=blank, angles=np.array(angles[start:stop]), **fields[start])
-        projector = BeamProjector(scan, memory_share=MEMORY_SHARE * scan.frames / len(frames))
-        return _UpsideDown(projector, shape) if upside_down else projector
+        stretched = scan.is_cone and not geometry.has_cubes(grid)
+        projector = (
+            ConeProjector(scan, voxel_height=grid.voxel_size_z if stretched else None)
+            if scan.is_cone
+            else BeamProjector(scan, memory_share=MEMORY_SHARE * scan.frames / len(frames))
+        )
+        if upside_down:
+            return _UpsideDown(projector, blank.shape), None
+        return projector, None if stretched else scan
 
     if all(each == fields[0] for each in fields) and len(set(panels)) == 1:
         return join(0, len(frames))
-    return BlockDiagonal([join(frame, frame + 1) for frame in range(len(frames))])
+    return BlockDiagonal([join(frame, frame + 1)[0] for frame in range(len(frames))]), None
 
 
 class _UpsideDown(LinearMap):

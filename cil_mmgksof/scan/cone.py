@@ -55,15 +55,16 @@ class _Cone(NamedTuple):
 class ConeProjector(LinearMap):
     """The matrix-free projector of a scan in a cone beam, block-diagonal over frames.
 
-    It maps (frames, slices, rows, columns) to (frames, detector rows, views, bins).
+    It maps (frames, slices, rows, columns) to (frames, detector rows, views, bins). A
+    `voxel_height` replaces the scan's `pixel_size` along the axis.
     """
 
-    def __init__(self, scan: Scan) -> None:
+    def __init__(self, scan: Scan, *, voxel_height: float | None = None) -> None:
         if scan.angles is None or not scan.is_cone:
             raise ValueError("the scan is not of a volume in a cone beam")
         self._volumes, self._sinograms = (scan.frames, *scan.image_shape), scan.sinogram.shape
         self.shape = (scan.sinogram.size, math.prod(self._volumes))
-        self._cone = _describe(scan, scan.angles)
+        self._cone = _describe(scan, scan.angles, voxel_height or scan.pixel_size)
         self._work = self.shape[1] * scan.views
 
     def forward(self, x: Floats, out: Floats) -> None:
@@ -79,7 +80,7 @@ class ConeProjector(LinearMap):
         spread(_back_project, frames * rows, self._cone, *arrays, work=self._work)
 
 
-def _describe(scan: Scan, angles: Doubles) -> _Cone:
+def _describe(scan: Scan, angles: Doubles, voxel_height: float) -> _Cone:
     size, rows, tilt = scan.pixel_size, scan.sinogram.shape[1], math.radians(scan.detector_tilt)
     coefficients = view_coefficients(scan, angles.ravel() % 360)
     groups = count_groups(scan, coefficients)
@@ -94,16 +95,16 @@ def _describe(scan: Scan, angles: Doubles) -> _Cone:
     corners = [
         [x, y, 1] for x in (0, scan.image_shape[2] - 1) for y in (0, scan.image_shape[1] - 1)
     ]
-    steps = coefficients[:, 1] @ np.transpose(corners) * reach * pitch / size
+    steps = coefficients[:, 1] @ np.transpose(corners) * reach * pitch / voxel_height
     longest = max(steps.max(), 1 / steps.min())
     return _Cone(
         views=coefficients.reshape(*angles.shape, 4, 3),
         groups=groups,
         pixel_size=size,
         reach=reach,
-        detector_bottom=(centre - pitch * rows / 2) / size,
-        row_height=pitch / size,
-        volume_bottom=(scan.volume_height or 0.0) / size - scan.image_shape[0] / 2,
+        detector_bottom=(centre - pitch * rows / 2) / voxel_height,
+        row_height=pitch / voxel_height,
+        volume_bottom=(scan.volume_height or 0.0) / voxel_height - scan.image_shape[0] / 2,
         slant=np.hypot(1, heights[:, None] / shadows).astype(np.float32),
         margin=LANES * (math.ceil((longest + 3) / LANES) + 1),
         bands=max(min(_FEW_VIEWS // angles.size, rows // _LEAST_BAND), 1),

@@ -224,7 +224,7 @@ def test_what_the_strip_model_cannot_express_is_refused(simulation):
     ragged = BlockDataContainer(rays({}).allocate(), rays({}, [1, 2]).allocate())
     channels = rays({}).set_channels(2)
     for call, message in [
-        (lambda: dynamic([cone.set_angles([0, 1])]), "no 3D cone beam"),
+        (lambda: dynamic([cone.set_angles([0, 1])], blobs(1)), "3D image geometry"),
         (lambda: dynamic([rays({})], oblong), "square pixels"),
         (lambda: dynamic([rays({})], blobs(1, center_x=2)), "centred"),
         (lambda: dynamic([volume_rays()], blobs(1, slices=4)), "a slice for each"),
