@@ -28,7 +28,7 @@ from cil_mmgksof.scan.simd import multiply_add
 from cil_mmgksof.scan.strips import count_groups, view_coefficients, write_footprints
 from cil_mmgksof.threads import kernel, spread
 
-# So many views share one pass over the volume. Each thread holds a copy of their detectors.
+# This many views share one pass over the volume. Each thread holds a copy of their detectors.
 _VIEWS_A_PASS = 10
 # With fewer views than this in all, the detector is cut into bands, to give each thread some work.
 _FEW_VIEWS = 4

@@ -7,16 +7,25 @@ As in `simd`, arrays must be contiguous float32, indices are flat, and nothing c
 from typing import Any
 
 import numpy as np
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic
 
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.threads import kernel
 
-# The widest vector that one instruction permutes. Either width is right on any processor.
-LANES = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+
+def _widest_permutation() -> tuple[int, str | None]:
+    """Return the lanes and the name of the best instruction of the processor compiled for."""
+    stated = getattr(config, "CPU_FEATURES", None)
+    features = (codegen.get_host_cpu_features() if stated is None else stated).split(",")
+    if "+avx512f" in features:
+        return 16, "llvm.x86.avx512.permvar.sf.512"
+    return 8, "llvm.x86.avx2.permps" if "+avx2" in features else None
+
+
+LANES, _PERMUTATION = _widest_permutation()
 
 _instruction: Any = intrinsic  # Callers leave out the first argument, which mypy cannot know.
 _INTEGER = ir.IntType(32)
@@ -34,6 +43,10 @@ def _repeated(builder: Any, value: Any) -> Any:
 
 
 def _permuted(builder: Any, vector: Any, indices: Any) -> Any:
+    if _PERMUTATION:
+        kind = ir.FunctionType(_FLOATS, [_FLOATS, _INTEGERS])
+        function = cgutils.get_or_insert_function(builder.module, kind, _PERMUTATION)
+        return builder.call(function, [vector, indices])
     result = _FLOATS(None)
     for lane in map(_INTEGER, range(LANES)):
         value = builder.extract_element(vector, builder.extract_element(indices, lane))
