@@ -10,7 +10,7 @@ dependencies:
   - astra-toolbox 2.*
   - h5py >=3.8
   - hdf5plugin >=4
-  - jinja2 >=3.0
+  - jinja2 >=3.1
   - matplotlib-base >=3.7
   - numba >=0.59
   - numpy >=1.24
