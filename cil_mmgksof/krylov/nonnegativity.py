@@ -25,16 +25,18 @@ def negative_square(rows: Floats, unknowns: slice, step: Doubles | None = None) 
 
 
 def negative_piece(space: Subspace, scratch: Floats) -> Doubles:
-    """Return the basis's Gram matrix over the unknowns that are negative at the iterate."""
-    negative = np.less(space.iterate[space.unknowns], 0, out=scratch)
-    return gram(space.basis, negative, space.unknowns)
+    """Return the basis's Gram matrix over those leading unknowns that are negative."""
+    negative = np.less(space.iterate[: scratch.size], 0, out=scratch)
+    return gram(space.basis, negative, slice(0, scratch.size))
 
 
-def descend(step: Doubles, model: Quadratic, stiffness: float, space: Subspace) -> Doubles:
+def descend(
+    step: Doubles, model: Quadratic, stiffness: float, rows: Floats, pixels: slice
+) -> Doubles:
     """Return `step`, halved until it lowers `model` plus the penalty."""
-    before = model.value + stiffness * negative_square(space.rows, space.unknowns)
+    before = model.value + stiffness * negative_square(rows, pixels)
     for _ in range(_MOST_HALVINGS):
-        if model(step) + stiffness * negative_square(space.rows, space.unknowns, step) <= before:
+        if model(step) + stiffness * negative_square(rows, pixels, step) <= before:
             return step
         step = step / 2
     return np.zeros_like(step)

@@ -18,6 +18,7 @@ def precondition(
     iterate: Floats,
     gradient: Floats,
     diagonal: Floats,
+    *,
     stiffness: float,
     links: Floats,
     factor: float,

@@ -1,6 +1,6 @@
 """MMGKS: majorisation-minimisation in a generalised Krylov subspace."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from cil_mmgksof.krylov.preconditioner import precondition
 from cil_mmgksof.krylov.projected import ProjectedProblem, Quadratic
 from cil_mmgksof.krylov.rules import ParameterRule
 from cil_mmgksof.krylov.subspace import Subspace
+from cil_mmgksof.krylov.term import NOTHING, Term
 from cil_mmgksof.krylov.vectors import dots, gram
 from cil_mmgksof.memory import require_memory
 
@@ -31,7 +32,7 @@ class Solver:
         The data term, whose operator is H and whose `local` factors weight the measurements.
     data : float32 array, shape (rows of H,)
         b.
-    penalties : sequence of Norm
+    penalties : sequence of Term
         The terms that λ multiplies. They may be changed between steps: call `refresh` then.
     parameter : float or ParameterRule
         λ, or the rule that chooses it.
@@ -44,9 +45,12 @@ class Solver:
         Add a stiff penalty on negative unknowns.
     preconditioned : bool
         Divide each new direction by the diagonal of the normal equations.
-    chain : Norm, optional
+    chain : Term, optional
         The penalty, if any, on plain differences between consecutive frames. The preconditioner
         then takes in its off-diagonals too.
+    tail : (int, callable), optional
+        The number of trailing unknowns that are no pixels, and so may be negative, and a function
+        that preconditions their part of a direction in place.
 
     Attributes
     ----------
@@ -61,20 +65,22 @@ class Solver:
         *,
         misfit: Norm,
         data: Floats,
-        penalties: Sequence[Norm],
+        penalties: Sequence[Term],
         parameter: float | ParameterRule,
         basis_size: int | None = 3,
         iterations: int = 0,
         initial: Floats | None = None,
         nonnegative: bool = False,
         preconditioned: bool = True,
-        chain: Norm | None = None,
+        chain: Term | None = None,
+        tail: tuple[int, Callable[[Floats], None]] | None = None,
     ) -> None:
         self.misfit, self.penalties, self.rule = misfit, penalties, parameter
         self._data, self._basis_size, self._nonnegative = data, basis_size, nonnegative
         self._preconditioned, self._chain = preconditioned, chain
-        operators = [term.operator for term in (misfit, *penalties)]
-        unknowns = misfit.operator.shape[1]
+        operators = [term.kept for term in (misfit, *penalties) if term.kept]
+        unknowns, self._tail = misfit.operator.shape[1], tail
+        self._pixels = slice(0, unknowns - (tail[0] if tail else 0))
         length = unknowns + sum(operator.shape[0] for operator in operators)
         capacity = basis_size or min(_START_SIZE + iterations, unknowns) + 1
         require_memory(
@@ -85,15 +91,15 @@ class Solver:
             else "use a coarser grid or fewer frames, or cut a volume into slabs",
         )
         self._space = Subspace(operators, capacity)
-        self._fitted, *parts = self._space.parts
-        self._penalty_parts = list(zip(penalties, parts, strict=True))
-        self._weights = np.zeros(length, np.float32)
+        self._fitted = self._space.part(misfit.operator)
+        self._penalty_parts = [(term, self._space.part(term.kept)) for term in penalties]
         self._gradient, self._diagonal = np.empty((2, unknowns), np.float32)
         self.residual, self._weighted = np.empty((2, data.size), np.float32)
         self._trust = np.ones_like(data) if misfit.local is None else misfit.local
         self._measurements = int(np.count_nonzero(self._trust))
         self.iteration, self.parameter, self.change = 0, np.nan, np.inf
-        self._start(initial, min(_START_SIZE, capacity - 1))
+        # A restarting basis would forget the rest at once, so a start image stands alone in it.
+        self._start(initial, min(_START_SIZE, capacity - 1), alone=basis_size is not None)
 
     def step(self) -> None:
         """Do one iteration of the paper's Algorithm 1, with one product by H and one by Hᵀ."""
@@ -119,12 +125,10 @@ class Solver:
 
     def answer(self) -> Floats:
         """Return a copy of the iterate, without the traces below zero that the penalty leaves."""
-        return np.maximum(self.solution, 0) if self._nonnegative else self.solution.copy()
-
-    def product(self, penalty: Norm) -> Floats:
-        """Return a view of ``Θu`` for one of the penalties."""
-        part = next(part for term, part in self._penalty_parts if term is penalty)
-        return self._space.iterate[part]
+        answer = self.solution.copy()
+        if self._nonnegative:
+            np.maximum(answer[self._pixels], 0, out=answer[self._pixels])
+        return answer
 
     def residual_norm(self) -> float:
         """Return ``‖Hu − b‖₂``, with the measurements' weights."""
@@ -134,7 +138,7 @@ class Solver:
         """Return the function that a step lowers, at the present λ and ε."""
         value = self._misfit_value + self._standing_parameter() * self._penalty_value
         if self._nonnegative:
-            value += self._stiffness() * negative_square(self._space.rows[:1], self._space.unknowns)
+            value += self._stiffness() * negative_square(self._space.rows[:1], self._pixels)
         return value
 
     def parameter_is_at_limit(self) -> bool:
@@ -149,19 +153,19 @@ class Solver:
         scalars = np.array([self.iteration, self.parameter, self.change])
         return {"subspace": self._space.rows, "position": self._space.position, "scalars": scalars}
 
-    def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
-        """Go back to a `state`; the terms must be as they were then."""
-        self._space.load(state["subspace"], state["position"])
+    def restore(self, state: Mapping[str, NDArray[Any]], *, anew: bool = False) -> None:
+        """Go back to a `state`, whose terms were the same; or compute its products `anew`."""
+        self._space.load(state["subspace"], state["position"], anew=anew)
         iteration, self.parameter, self.change = map(float, state["scalars"])
         self.iteration = int(iteration)
         self._reweight()
 
-    def _start(self, initial: Floats | None, size: int) -> None:
+    def _start(self, initial: Floats | None, size: int, *, alone: bool) -> None:
         """Span the Golub-Kahan subspace, Hᵀb, (HᵀH)Hᵀb, ..., and take the first iterate from it."""
         space, source = self._space, self._data
         if initial is not None and not space.expand(initial):
             initial = None
-        while space.size < size:
+        while space.size < size and not (alone and initial is not None):
             self.misfit.operator.adjoint(self._trust * source, self._gradient)
             if not space.expand(self._gradient):
                 break
@@ -175,28 +179,29 @@ class Solver:
 
     def _normal_residual(self) -> Floats:
         """Return ``Hᵀ(Hu − b) + λΘᵀP²Θu``, preconditioned."""
-        sums, links = (self._gradient, self._diagonal), self._weights[:0]
+        sums = self._gradient, self._diagonal
         self._gradient[:] = 0
         self._diagonal[:] = np.finfo(np.float32).tiny
-        self.misfit.operator.accumulate(self.residual, self._weights[self._fitted], 1.0, *sums)
+        self.misfit.accumulate(self.residual, 1.0, *sums)
         for term, part in self._penalty_parts:
-            values, weights = self._space.iterate[part], self._weights[part]
-            term.operator.accumulate(values, weights, self.parameter, *sums)
-            if term is self._chain:
-                links = weights
+            term.accumulate(self._space.iterate[part], self.parameter, *sums)
         if self._preconditioned:
-            precondition(self.solution, *sums, self._stiffness(), links, self.parameter)
+            pixels = (each[self._pixels] for each in (self.solution, *sums))
+            links = self._chain.weights if self._chain else NOTHING
+            precondition(*pixels, stiffness=self._stiffness(), links=links, factor=self.parameter)
+        if self._tail:
+            self._tail[1](self._gradient[self._pixels.stop :])
         return self._gradient
 
     def _project(self) -> tuple[Quadratic, Quadratic, Quadratic]:
         """Return the misfit, penalty and constraint in the subspace. Gram matrices replace QR."""
-        space, penalised = self._space, slice(self._fitted.stop, None)
-        penalty = gram(space.basis, self._weights[penalised], penalised)
+        space = self._space
+        penalty = np.sum([term.gram(space.rows, part) for term, part in self._penalty_parts], 0)
         constraint = np.zeros_like(penalty)
         if self._nonnegative:
-            constraint = negative_piece(space, self._weights[space.unknowns])
+            constraint = negative_piece(space, self._diagonal[self._pixels])
         return (
-            self._project_residual(self._weights[self._fitted]),
+            self._project_residual(self.misfit.weights),
             Quadratic.of_norm(penalty, space.position),
             Quadratic.of_norm(self._stiffness() * constraint, space.position),
         )
@@ -233,7 +238,9 @@ class Solver:
 
     def _solve(self, model: Quadratic, constraint: Quadratic) -> Doubles:
         step = model.plus(constraint).minimiser()
-        return descend(step, model, self._stiffness(), self._space) if self._nonnegative else step
+        if not self._nonnegative:
+            return step
+        return descend(step, model, self._stiffness(), self._space.rows, self._pixels)
 
     def _move(self, step: Doubles) -> None:
         self._space.move(step, restart=self._space.size == self._basis_size)
@@ -243,10 +250,8 @@ class Solver:
         """Form the majorant that touches the objective at the iterate."""
         iterate = self._space.iterate
         np.subtract(iterate[self._fitted], self._data, out=self.residual)
-        self._misfit_value = self.misfit.majorise(self.residual, self._weights[self._fitted])
-        self._penalty_value = sum(
-            term.majorise(iterate[part], self._weights[part]) for term, part in self._penalty_parts
-        )
+        self._misfit_value = self.misfit.reweight(self.residual)
+        self._penalty_value = sum(term.reweight(iterate[at]) for term, at in self._penalty_parts)
         if not np.isfinite(self._misfit_value + self._penalty_value):
             raise ValueError("the iterate is not finite: check the operator and the data's scale")
 

@@ -31,12 +31,15 @@ class Stencil(LinearMap):
 
 
 class Probed(Stencil):
-    """Any linear operator, with the mean of its diagonal in place of the diagonal."""
+    """Any linear operator, with the mean of its diagonal in place of the diagonal.
 
-    def __init__(self, operator: LinearMap) -> None:
-        self._operator = operator
-        self.shape = rows, columns = operator.shape
-        self._weighted, self._pulled = np.empty(rows, np.float32), np.empty(columns, np.float32)
+    That is probed for, unless `mean_square` gives it.
+    """
+
+    def __init__(self, operator: LinearMap, *, mean_square: float | None = None) -> None:
+        self._operator, self.shape = operator, operator.shape
+        if mean_square is not None:
+            self.mean_square = mean_square
         if not np.isfinite(self.mean_square):
             raise ValueError("the operator returns NaN or infinite values")
 
@@ -52,10 +55,7 @@ class Probed(Stencil):
         self, y: Floats, weights: Floats, factor: float, gradient: Floats, diagonal: Floats
     ) -> None:
         """Add ``factor AᵀWy`` to `gradient`, and the mean diagonal to `diagonal`."""
-        np.multiply(y, weights, out=self._weighted)
-        self._weighted *= factor
-        self._operator.adjoint(self._weighted, self._pulled)
-        gradient += self._pulled
+        gradient += self._operator.rmatvec(y * weights * np.float32(factor))
         diagonal += factor * self.mean_square * float(weights.mean(dtype=np.float64))
 
 

@@ -93,19 +93,27 @@ class Subspace:
         combine(coefficients, self.basis, self._rows[: len(coefficients)])
         self.position = position
 
+    def part(self, operator: LinearMap | None) -> slice:
+        """Return where the product with `operator` lies in a row; for None, the unknowns."""
+        return self.parts[self._operators.index(operator)] if operator else self.unknowns
+
     def refresh(self, operator: LinearMap) -> None:
         """Recompute the products with `operator`, which has changed."""
-        part = self.parts[self._operators.index(operator)]
-        for row in self.rows:
+        part = self.part(operator)
+        for row in self.basis:
             operator.forward(row[self.unknowns], row[part])
+        combine(self.position[None], self.basis, self._rows[:1])
 
-    def load(self, rows: Floats, position: Doubles) -> None:
-        """Replace the iterate and the basis by stored `rows`."""
-        if rows.shape != (position.size + 1, self._rows.shape[1]):
+    def load(self, rows: Floats, position: Doubles, *, anew: bool = False) -> None:
+        """Replace the iterate and the basis by stored `rows`, or by their unknowns alone."""
+        kept = self.unknowns if anew else slice(None)
+        if rows[:, kept].shape != (position.size + 1, self._rows[0, kept].size):
             raise ValueError("the stored subspace belongs to a problem of another size")
         self._make_room(position.size)
         self.position = np.array(position, np.float64)
-        self.rows[:] = rows
+        self.rows[:, kept] = rows[:, kept]
+        for operator in self._operators if anew else ():
+            self.refresh(operator)
 
     def _make_room(self, size: int) -> None:
         if size < len(self._rows):

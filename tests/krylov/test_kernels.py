@@ -59,8 +59,8 @@ def test_norm_and_its_majorant(q, shape, rng):
             * ((np.sum(z.astype(float) ** 2, 1, keepdims=True) + 0.01) ** (q / 2) - 0.1**q)
         )
 
-    values, weights = rng.standard_normal(shape, "f"), np.empty(shape, "f")
-    total = term.majorise(values.ravel(), weights.reshape(-1))
+    values = rng.standard_normal(shape, "f")
+    total, weights = term.reweight(values.ravel()), term.weights.reshape(shape)
     assert total == pytest.approx(by_group(values).sum(), rel=1e-5)
     for other in (values * 1.02, values * 0.98, rng.standard_normal(shape)):
         rise = np.sum(weights * (other**2 - values**2), axis=1, keepdims=True)
@@ -76,7 +76,9 @@ def test_preconditioner_solves_a_tridiagonal_system_a_pixel(rng):
     iterate = np.where(rng.random(frames * pixels) < 0.3, -5, 5).astype("f")
     hold = 50.0 * (iterate < 0)
     expected = np.linalg.solve(matrix + np.diag(hold), gradient + hold * iterate)
-    precondition(iterate, gradient, np.diag(matrix).astype("f"), 50.0, links, 2.0)
+    precondition(
+        iterate, gradient, np.diag(matrix).astype("f"), stiffness=50.0, links=links, factor=2.0
+    )
     np.testing.assert_allclose(gradient, expected, atol=5e-3)
 
 
