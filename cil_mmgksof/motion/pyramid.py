@@ -1,20 +1,19 @@
 """The default flow estimator: robust, coarse to fine, and smooth along time."""
 
 from dataclasses import dataclass
-from math import prod
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cil_mmgksof.checks import as_sequence
-from cil_mmgksof.krylov.differences import SpatialGradient
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.krylov.norms import Norm
 from cil_mmgksof.krylov.solver import Solver
+from cil_mmgksof.krylov.steadiness import Steadiness
+from cil_mmgksof.krylov.variation import Variation
 from cil_mmgksof.motion.constancy import BrightnessConstancy
-from cil_mmgksof.motion.resample import blur, resize, resize_flow, typical_peak
-from cil_mmgksof.motion.term import MotionTerm
-from cil_mmgksof.motion.warp import carry, warp
+from cil_mmgksof.motion.resample import blur, central_differences, resize, resize_flow, typical_peak
+from cil_mmgksof.motion.warp import carry, meet
 
 # Images are divided by their typical peak, and flow is in pixels of the level at hand.
 SMOOTHNESS = 0.008  # the paper's γ
@@ -43,13 +42,15 @@ class PyramidFlow:
 
     def __call__(self, images: ArrayLike) -> Floats:
         """Return the flow from each frame of `images` to the next."""
-        return carry(midway_flow(as_sequence("images", images)), -0.5)
+        frames = as_sequence("images", images)
+        return carry(resize_flow(midway_flow(frames), frames.shape[1:]), -0.5)
 
 
 def midway_flow(images: Floats, start: Floats | None = None, caution: float = 1.0) -> Floats:
     """Return the flow as seen half-way between frames: ``uₜ(x − s/2) = uₜ₊₁(x + s/2)``.
 
-    A flow to `start` from is refined on the finest level only. `caution` multiplies γ.
+    It has half the images' resolution, and is in the pixels of that grid. A flow to `start` from,
+    on any grid, is refined on that level only. `caution` multiplies γ.
     """
     space = images.shape[1:]
     levels = _levels(space)
@@ -62,7 +63,7 @@ def midway_flow(images: Floats, start: Floats | None = None, caution: float = 1.
         flow = _refine(
             resize(images, level) / scale, resize_flow(flow, level), caution * SMOOTHNESS
         )
-    return resize_flow(flow, space)
+    return flow
 
 
 def _levels(space: tuple[int, ...]) -> list[tuple[int, ...]]:
@@ -76,22 +77,16 @@ def _levels(space: tuple[int, ...]) -> list[tuple[int, ...]]:
 
 def _refine(images: Floats, flow: Floats, smoothness: float) -> Floats:
     """Return a better flow, from one linearisation about `flow`."""
-    pairs, axes, *space = flow.shape
-    half = flow / np.float32(2)
-    earlier, later = warp(images[:-1], -half), warp(images[1:], half)
-    slopes = _central_differences((earlier + later) / 2)
-    in_space = Norm(
-        operator=SpatialGradient(pairs * axes, tuple(space)),
+    pairs, axes = flow.shape[:2]
+    earlier, later = meet(images, flow)
+    slopes = central_differences((earlier + later) / 2)
+    in_space = Variation(
+        shape=flow.shape,
+        isotropic=True,
         smoothing=_SPACE_SMOOTHING,
-        groups=(pairs, axes * axes, prod(space)),
         local=1 + RIGIDITY * blur(np.linalg.norm(slopes, axis=1), (_RIGID_RADIUS,) * axes),
     )
-    in_time = Norm(
-        operator=MotionTerm(flow.shape),
-        smoothing=_TIME_SMOOTHING,
-        weight=TIME_SMOOTHNESS,
-        groups=(pairs - 1, axes, prod(space)),
-    )
+    in_time = Steadiness(shape=flow.shape, smoothing=_TIME_SMOOTHING, weight=TIME_SMOOTHNESS)
     solver = Solver(
         misfit=Norm(operator=BrightnessConstancy(slopes), smoothing=_BRIGHTNESS_SMOOTHING),
         data=(np.sum(slopes * flow, axis=1) - (later - earlier)).reshape(-1),
@@ -103,11 +98,3 @@ def _refine(images: Floats, flow: Floats, smoothness: float) -> Floats:
     for _ in range(_ITERATIONS):
         solver.step()
     return solver.answer().reshape(flow.shape)
-
-
-def _central_differences(images: Floats) -> Floats:
-    slopes = [
-        np.gradient(images, axis=axis) if images.shape[axis] > 1 else np.zeros_like(images)
-        for axis in range(1, images.ndim)
-    ]
-    return np.stack(slopes, axis=1)

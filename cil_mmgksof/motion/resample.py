@@ -1,5 +1,6 @@
 """Images and flows seen more coarsely: resized, blurred, or as one typical value."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -12,11 +13,27 @@ from cil_mmgksof.threads import spread
 
 
 def resize(array: Floats, space: tuple[int, ...]) -> Floats:
-    """Return `array` with its last axes resampled to `space`, averaging where they shrink."""
+    """Return `array` with its last axes interpolated to `space`, smoothing where they shrink."""
+    return _resampled(array, space, _tent)
+
+
+def average(array: Floats, space: tuple[int, ...]) -> Floats:
+    """Return the mean of `array` over each pixel of the grid `space` on its last axes."""
+    return _resampled(array, space, _box)
+
+
+def average_adjoint(array: Floats, space: tuple[int, ...]) -> Floats:
+    """Return the adjoint of the `average` that leads from `space` to the grid of `array`."""
+    return _resampled(array, space, lambda old, new: _box(new, old).T)
+
+
+def _resampled(
+    array: Floats, space: tuple[int, ...], matrix: Callable[[int, int], sparse.csr_array]
+) -> Floats:
     for axis, new in enumerate(space, array.ndim - len(space)):
         if new != array.shape[axis]:
             lines = np.moveaxis(array, axis, 0)
-            resized = _tent(len(lines), new) @ lines.reshape(len(lines), -1)
+            resized = matrix(len(lines), new) @ lines.reshape(len(lines), -1)
             array = np.moveaxis(resized.reshape(new, *lines.shape[1:]), 0, axis)
     return np.ascontiguousarray(array)
 
@@ -46,6 +63,28 @@ def typical_peak(images: Floats) -> float:
         return 0.0
     relative = images.reshape(-1) / largest
     return float(largest) * norm(relative * relative) / norm(relative)
+
+
+def central_differences(images: Floats) -> Floats:
+    """Return the slopes of each image, shape (images, len(space), *space)."""
+    slopes = [
+        np.gradient(images, axis=axis) if images.shape[axis] > 1 else np.zeros_like(images)
+        for axis in range(1, images.ndim)
+    ]
+    return np.stack(slopes, axis=1)
+
+
+@lru_cache(maxsize=64)
+def _box(old: int, new: int) -> sparse.csr_array:
+    """Return the share of each new pixel that each old one covers."""
+    edges = np.clip(np.arange(old + 1) * new / old - np.arange(new)[:, None], 0, 1)
+    return sparse.csr_array(np.diff(edges), dtype=np.float32)
+
+
+@lru_cache(maxsize=64)
+def interpolation_matrix(old: int, new: int) -> Floats:
+    """Return what `resize` does along one axis."""
+    return _tent(old, new).toarray()
 
 
 @lru_cache(maxsize=64)

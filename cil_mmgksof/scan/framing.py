@@ -34,7 +34,7 @@ def cut_frames(scan: Scan, *, views: int, overlap: int = 0) -> Scan:
     """
     if scan.times is None and scan.frames == 1:
         scan = replace(scan, times=np.arange(scan.views, dtype=float)[None], time_unit="view")
-    return _select(scan, frame_indices(scan.frames * scan.views, views=views, overlap=overlap))
+    return select_views(scan, frame_indices(scan.frames * scan.views, views=views, overlap=overlap))
 
 
 def thin_views(scan: Scan, *, views: int, interlace: bool = True) -> tuple[Scan, Scan | None]:
@@ -74,8 +74,8 @@ def thin_views(scan: Scan, *, views: int, interlace: bool = True) -> tuple[Scan,
     kept = np.zeros((scan.frames, scan.views), bool)
     kept[frames, chosen] = True
     return (
-        _select(scan, np.flatnonzero(kept).reshape(scan.frames, -1)),
-        _select(scan, np.flatnonzero(~kept).reshape(scan.frames, -1)),
+        select_views(scan, np.flatnonzero(kept).reshape(scan.frames, -1)),
+        select_views(scan, np.flatnonzero(~kept).reshape(scan.frames, -1)),
     )
 
 
@@ -103,7 +103,7 @@ def _interlacing_step(gap: int) -> int:
     return min(steps, key=lambda step: abs(step - golden_section))
 
 
-def _select(scan: Scan, indices: Indices) -> Scan:
+def select_views(scan: Scan, indices: Indices) -> Scan:
     """Return a scan whose frames are the rows of `indices`, which count views across frames."""
     frame, view = np.divmod(indices, scan.views)
 

@@ -21,7 +21,7 @@ def random_case(seed):
 @pytest.mark.parametrize("seed", range(10))
 def test_warp_agrees_with_scipy_and_has_an_exact_adjoint(seed, interpolation):
     rng, images, flow = random_case(seed)
-    warp = Warp(flow, interpolation=interpolation)
+    warp = Warp.along(flow, interpolation=interpolation)
     expected = warped(images[1:], flow if interpolation == "linear" else flow.round())
     np.testing.assert_allclose(warp.matvec(images[1:]), expected.ravel(), atol=1e-5)
     check_stencil(warp, rng)
@@ -31,7 +31,7 @@ def test_warp_agrees_with_scipy_and_has_an_exact_adjoint(seed, interpolation):
 def test_motion_term_is_block_bidiagonal(seed):
     rng, images, flow = random_case(seed)
     for earlier, later in [(0, 1), (-1, 0), (-0.5, 0.5), (0, 0)]:
-        first, second = (Warp(share * flow) if share else None for share in (earlier, later))
+        first, second = (Warp.along(share * flow) if share else None for share in (earlier, later))
         term = MotionTerm(images.shape, earlier=first, later=second)
         expected = warped(images[:-1], earlier * flow) - warped(images[1:], later * flow)
         np.testing.assert_allclose(term.matvec(images), expected.ravel(), atol=1e-5)
@@ -41,7 +41,7 @@ def test_motion_term_is_block_bidiagonal(seed):
 def test_threads_do_not_race_in_the_adjoint():
     rng = np.random.default_rng(0)
     flow = 5 * rng.standard_normal((7, 2, 200, 200), "f")
-    term = MotionTerm((8, 200, 200), earlier=Warp(-flow), later=Warp(flow))
+    term = MotionTerm((8, 200, 200), earlier=Warp.along(-flow), later=Warp.along(flow))
     y, answers = rng.standard_normal(term.shape[0]), []
     for threads in (1, 3, 8):
         with use_threads(threads):

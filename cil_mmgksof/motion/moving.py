@@ -1,0 +1,67 @@
+"""The projections of images that move on to the time of each view."""
+
+from math import prod
+
+import numpy as np
+
+from cil_mmgksof.krylov.linear import Floats, LinearMap
+from cil_mmgksof.motion import sampling
+from cil_mmgksof.motion.field import Field
+from cil_mmgksof.scan.instants import Instants
+from cil_mmgksof.threads import spread
+
+
+class MovingProjector(LinearMap):
+    """``H W``: each instant's image is read from its frame's at ``x + field(x)``, and projected.
+
+    Parameters
+    ----------
+    instants : Instants
+    shape : (images, *space)
+        Of the unknowns: an image a frame, or one image for all.
+
+    Attributes
+    ----------
+    field : Field or None
+        One displacement an instant, or None for none. It may be replaced.
+    """
+
+    def __init__(self, instants: Instants, shape: tuple[int, ...]) -> None:
+        self.instants, self._space = instants, shape[1:]
+        self._frames, self._each = instants.times.shape
+        self._sources = np.arange(instants.times.size) // self._each * (shape[0] > 1)
+        self.shape = (instants.operator.shape[0], prod(shape))
+        self.field: Field | None = None
+
+    def forward(self, x: Floats, out: Floats) -> None:
+        """Overwrite `out` with the projections."""
+        self.instants.operator.forward(self.move(x).reshape(-1), out)
+
+    def adjoint(self, y: Floats, out: Floats) -> None:
+        """Overwrite `out` with the back-projections, moved back."""
+        self.move_back(self.back_project(y), out)
+
+    def back_project(self, y: Floats) -> Floats:
+        """Return ``Hᵀy``, shape (instants, pixels)."""
+        return self.instants.operator.rmatvec(y).reshape(len(self._sources), -1)
+
+    def move(self, x: Floats) -> Floats:
+        """Return ``Wx``, shape (instants, pixels)."""
+        images = x.reshape(-1, prod(self._space))
+        if self.field is None:
+            return images[self._sources]
+        moved = np.zeros((len(self._sources), images.shape[1]), np.float32)
+        arguments = sampling.places(self.field, self._space), self._sources, np.float32(1)
+        spread(sampling.gather, len(moved), *arguments, images, moved, work=8 * moved.size)
+        return moved
+
+    def move_back(self, moved: Floats, out: Floats) -> None:
+        """Overwrite `out` with ``Wᵀ moved``."""
+        if self.field is None:
+            frames = moved.reshape(self._frames, self._each, -1).sum(axis=1)
+        else:
+            frames = np.zeros((self._frames, moved.shape[1]), np.float32)
+            at, firsts = sampling.places(self.field, self._space), np.arange(len(frames) + 1)
+            arguments = at, firsts * self._each, moved, frames
+            spread(sampling.scatter, len(frames), *arguments, work=8 * moved.size)
+        frames.reshape(-1, out.size).sum(axis=0, out=out)
