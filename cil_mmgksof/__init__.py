@@ -12,10 +12,12 @@ from typing import TYPE_CHECKING, Any
 from cil_mmgksof.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from cil_mmgksof.io import download, read, read_result, write
+    from cil_mmgksof.analysis.strain import Strain
+    from cil_mmgksof.io import download, export, read, read_result, write
     from cil_mmgksof.krylov.projected import ProjectedProblem
     from cil_mmgksof.krylov.rules import GCV, DiscrepancyPrinciple, ParameterRule
     from cil_mmgksof.model.calls import reconstruct, solve
+    from cil_mmgksof.model.evidence import Candidate, Choice
     from cil_mmgksof.model.plain import Solution, mmgks
     from cil_mmgksof.model.result import Result
     from cil_mmgksof.model.settings import Settings
@@ -25,19 +27,28 @@ if TYPE_CHECKING:
         MMGKS,
         MMGKSOF,
         DynamicProjectionOperator,
+        FaultCorrector,
         MotionOperator,
+        StopWhenConverged,
         WarpingOperator,
         from_scan,
         split_frames,
         to_scan,
     )
+    from cil_mmgksof.repair.misfit import Fit
+    from cil_mmgksof.repair.stage import repair_scan
+    from cil_mmgksof.scan.findings import Finding
     from cil_mmgksof.scan.framing import cut_frames, thin_views
     from cil_mmgksof.scan.record import Scan
     from cil_mmgksof.slabs import reconstruct_slabs
 
 __all__ = [
     "GCV",
+    "Candidate",
+    "Choice",
     "DiscrepancyPrinciple",
+    "Finding",
+    "Fit",
     "ParameterRule",
     "ProjectedProblem",
     "PyramidFlow",
@@ -46,13 +57,16 @@ __all__ = [
     "Settings",
     "Solution",
     "SolveOF",
+    "Strain",
     "cut_frames",
     "download",
+    "export",
     "mmgks",
     "read",
     "read_result",
     "reconstruct",
     "reconstruct_slabs",
+    "repair_scan",
     "solve",
     "thin_views",
     "write",
@@ -62,7 +76,9 @@ if find_spec("cil"):  # so that a star import works without it
         "MMGKS",
         "MMGKSOF",
         "DynamicProjectionOperator",
+        "FaultCorrector",
         "MotionOperator",
+        "StopWhenConverged",
         "WarpingOperator",
         "from_scan",
         "split_frames",
@@ -70,7 +86,9 @@ if find_spec("cil"):  # so that a star import works without it
     ]
 
 _MODULES = {
-    "io": "download read read_result write",
+    "analysis.strain": "Strain",
+    "io": "download export read read_result write",
+    "model.evidence": "Candidate Choice",
     "model.plain": "Solution mmgks",
     "krylov.projected": "ProjectedProblem",
     "krylov.rules": "GCV DiscrepancyPrinciple ParameterRule",
@@ -80,7 +98,10 @@ _MODULES = {
     "motion.pyramid": "PyramidFlow",
     "motion.solve_of": "SolveOF",
     "plugin": "MMGKS MMGKSOF DynamicProjectionOperator MotionOperator WarpingOperator "
-    "from_scan split_frames to_scan",
+    "FaultCorrector StopWhenConverged from_scan split_frames to_scan",
+    "repair.misfit": "Fit",
+    "repair.stage": "repair_scan",
+    "scan.findings": "Finding",
     "scan.framing": "cut_frames thin_views",
     "scan.record": "Scan",
     "slabs": "reconstruct_slabs",

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 def add_settings_options(parser: argparse.ArgumentParser) -> None:
     """Add an option for each useful field of `Settings`; one that is not given leaves no trace."""
     group = parser.add_argument_group(
-        "settings", "The defaults need no tuning.", argument_default=argparse.SUPPRESS
+        "settings", "What is not given is chosen from the data.", argument_default=argparse.SUPPRESS
     )
     add = group.add_argument
     add("--paper", action="store_true", default=False, help="start from the paper's settings")
@@ -25,6 +25,13 @@ def add_settings_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--regulariser", metavar="NAME", help="adaptive, spatial, anisotropic, isotropic or group")
     add("--no-motion", dest="motion", action="store_false", help="estimate no flow")
+    add("--motion-model", metavar="NAME", help="still, none, flow, deformation or both")
+    add("--strength", type=float, metavar="X", help="a factor on the default lambda")
+    add("--motion-strength", type=float, metavar="X", help="a factor on the default motion weight")
+    add("--isotropic", action=argparse.BooleanOptionalAction, help="the kind of total variation")
+    add("--oversampling", type=int, metavar="N", help="1, or 2 to work on a grid twice as fine")
+    add("--stiffness-in-space", type=float, metavar="X", help="of a fitted deformation")
+    add("--stiffness-in-time", type=float, metavar="X", help="of a fitted deformation")
     add("--noise-norm", type=float, metavar="X", help="of all the noise; default: estimated")
     add("--parameter", type=float, metavar="X", help="a fixed regularisation parameter (lambda)")
     add("--motion-weight", type=float, metavar="X", help="of the motion term against the spatial")

@@ -6,11 +6,14 @@ from typing import Any
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
-from cil_mmgksof.model.alternation import Reconstructor
 from cil_mmgksof.model.pipeline import Pipeline
+from cil_mmgksof.model.problem import Problem
+from cil_mmgksof.model.reporting import warned_of_misfit
 from cil_mmgksof.model.result import Result
-from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.model.run import Run
+from cil_mmgksof.model.settings import Settings, checked_settings
 from cil_mmgksof.scan.record import Scan
+from cil_mmgksof.threads import own_the_cores
 
 
 def reconstruct(
@@ -37,7 +40,8 @@ def reconstruct(
     progress : bool
         Show a progress bar.
     callback : callable, optional
-        Called with the `Result` so far after each iteration. It may raise StopIteration.
+        Called with the `Result` so far after each iteration of the last solve, which follows the
+        choice of a model. It may raise StopIteration.
 
     Returns
     -------
@@ -46,7 +50,7 @@ def reconstruct(
     if not isinstance(scan, Scan):
         raise TypeError(f"scan must be a Scan, such as read(path) gives, not {type(scan).__name__}")
     pipeline = Pipeline(scan, settings, initial, flow)
-    return _run(pipeline.run, pipeline.result, progress, callback)
+    return _finish(pipeline.run, pipeline.result, progress, callback)
 
 
 def solve(
@@ -55,6 +59,7 @@ def solve(
     data: ArrayLike | list[ArrayLike],
     image_shape: tuple[int, ...],
     weights: ArrayLike | list[ArrayLike] | None = None,
+    times: ArrayLike | list[ArrayLike] | None = None,
     settings: Settings | None = None,
     initial: ArrayLike | None = None,
     flow: ArrayLike | None = None,
@@ -74,6 +79,9 @@ def solve(
         (frames, *space), in two or three dimensions of space.
     weights : array or list of arrays, shaped like `data`, optional
         Inverse variances up to a factor, such as photon counts; zero leaves a measurement out.
+    times : array of shape (frames, views), or list of one array a frame, optional
+        When each view was taken, in any unit. A frame's data must then be ([rows,] views, bins).
+        Each product costs three calls of the operator, for three moments of every frame.
     settings, initial, flow, progress, callback
         As for `reconstruct`.
 
@@ -81,31 +89,27 @@ def solve(
     -------
     Result
     """
-    reconstructor = Reconstructor(
-        operator=operator,
-        data=data,
-        image_shape=image_shape,
-        settings=settings,
-        weights=weights,
-        initial=initial,
-        flow=flow,
-    )
-    return _run(reconstructor, reconstructor.result, progress, callback)
+    settings = checked_settings(settings)
+    with own_the_cores(settings.threads):
+        problem = Problem.of_operator(operator, data, tuple(image_shape), weights, times)
+    run = Run(problem, settings, initial, flow)
+    return _finish(run, run.result, progress, callback)
 
 
-def _run(
-    reconstructor: Reconstructor,
+def _finish(
+    run: Run,
     result: Callable[[], Result],
     progress: bool,
     callback: Callable[[Result], object] | None,
 ) -> Result:
-    with tqdm(total=reconstructor.settings.max_iterations, disable=not progress) as bar:
-        while not reconstructor.finished:
-            reconstructor.step()
-            bar.update()
+    with tqdm(total=run.settings.max_iterations, disable=not progress) as bar:
+        while not run.finished:
+            run.step()
+            bar.set_description(run.stage, refresh=False)
+            bar.update(run.iteration - bar.n)
             try:
-                if callback:
+                if callback and run.iteration:
                     callback(result())
             except StopIteration:
-                break
-    return result()
+                return result()
+    return warned_of_misfit(result())

@@ -3,7 +3,6 @@
 import numpy as np
 
 from cil_mmgksof.krylov.linear import Doubles
-from cil_mmgksof.model.adaptive import ITERATIONS_AT_REST
 from cil_mmgksof.model.settings import Settings
 
 STAGE_LENGTH = 20  # iterations between updates of ε, the local weights and the default λ
@@ -18,13 +17,13 @@ class Continuation:
     frames, so such a scan is given more time, and an easy one is not kept waiting.
     """
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, progress: float) -> None:
         needed = settings.smoothing is None or settings.regulariser == "adaptive"
-        self.progress, self._last_advance = (0.0 if needed else 1.0), 0
+        self.progress, self._last_advance = (progress if needed else 1.0), 0
 
     def advance(self, iteration: int, change: float) -> None:
         """Begin a stage, after one whose mean relative `change` is given."""
-        if self.progress < 1 and iteration >= ITERATIONS_AT_REST:
+        if self.progress < 1:
             stages = np.clip(FEWEST_STAGES * change / _CALM, FEWEST_STAGES, MOST_STAGES)
             self.progress, self._last_advance = min(self.progress + 1 / stages, 1.0), iteration
 

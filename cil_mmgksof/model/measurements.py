@@ -2,22 +2,26 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from cil_mmgksof.checks import as_floats, check_count, check_unmasked
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.krylov.stencil import Probed
 from cil_mmgksof.memory import require_memory
 from cil_mmgksof.model.settings import Settings
-from cil_mmgksof.scan.noise import estimate_noise, find_spikes
+from cil_mmgksof.scan.blur import estimate_blurred_noise
+from cil_mmgksof.scan.noise import find_spikes
 from cil_mmgksof.scan.projector import as_projector
 
 _LEAST_NOISE = 1e-5  # of the largest measurement: float32 resolves little less
 _LEAST_BYTES_AN_UNKNOWN = 100
 _FEWEST_BINS = 5
+_SHADOW = 4.0  # noise levels; a ray above this has met the object
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,16 @@ class Measurements:
     def count(self) -> int:
         """The number of measurements whose weight is not zero."""
         return int(np.count_nonzero(self.weights))
+
+    @property
+    def noise_norm(self) -> float:
+        """The norm of the noise in all of them."""
+        return self.noise * self.count**0.5
+
+    @cached_property
+    def shadow(self) -> np.ndarray:
+        """Whether each ray meets the object, or passes close by."""
+        return maximum_filter1d(abs(self.data), 9) > _SHADOW * self.noise
 
 
 def gather(operator: Any, data: Any, weights: Any, image_shape: tuple[int, ...]) -> Measurements:
@@ -71,20 +85,22 @@ def gather(operator: Any, data: Any, weights: Any, image_shape: tuple[int, ...])
     bins = min(widths) if len(widths) == 1 and min(widths) >= _FEWEST_BINS else measured.size
     measured, trust = measured.reshape(-1, bins), trust.reshape(-1, bins)
     floor = _LEAST_NOISE * float(np.max(abs(measured)))
-    return Measurements(probed, measured, trust, max(estimate_noise(measured, trust), floor))
+    return Measurements(
+        probed, measured, trust, max(estimate_blurred_noise(measured, trust), floor)
+    )
 
 
-def warn_if_suspect(measured: Measurements, settings: Settings) -> None:
-    """Warn of data that these settings would turn into a wrong image without complaint."""
+def warn_if_suspect(measured: Measurements, settings: Settings, *, screened: bool) -> None:
+    """Warn of data that would become a wrong image; `screened` if stray hits have been removed."""
     if settings.nonnegative and measured.data.sum() < -0.5 * abs(measured.data).sum():
         warnings.warn(
             "the data are mostly negative, but the images are kept non-negative: "
             "check the sign of the logarithm, or set nonnegative=False",
             stacklevel=2,
         )
-    if settings.p == 2 and len(
-        bins := find_spikes(measured.data, measured.weights, measured.noise)
-    ):
+    if screened or settings.p != 2:
+        return
+    if len(bins := find_spikes(measured.data, measured.weights, measured.noise)):
         warnings.warn(
             f"{len(bins)} measurements look like hot or dead pixels, the first in detector bin "
             f"{bins[0]}, and would streak the images: give them a weight of 0, or set p=1",

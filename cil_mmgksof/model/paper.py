@@ -2,8 +2,6 @@
 
 from math import prod
 
-import numpy as np
-
 from cil_mmgksof.krylov.differences import SpatialGradient
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.krylov.norms import Norm
@@ -35,10 +33,6 @@ class PaperRegulariser(Regulariser):
         ]
         self.terms += self.moving
 
-    def flow(self) -> Floats:
-        """Return the flow from each frame to the next, as a new array."""
-        return self._flows["flow"].copy() if self._flows else np.zeros(self.flow_shape, np.float32)
-
     def follow(self, flow: Floats, reverse: Floats | None = None) -> None:
         """Compare frames along `flow`, and back along `reverse`, by default its inverse."""
         self._flows = {
@@ -47,7 +41,7 @@ class PaperRegulariser(Regulariser):
         }
         self._build_warps()
 
-    def track(self, images: Floats, iteration: int) -> None:
+    def track(self, images: Floats, age: int) -> None:
         """Estimate the flow of `images`, and follow it: lines 4 to 6 of Algorithm 1."""
         solved = self._settings.reverse_flow == "solved"
         reverse = self._estimate(images[::-1].copy())[::-1] if solved else None
@@ -55,5 +49,5 @@ class PaperRegulariser(Regulariser):
 
     def _build_warps(self) -> None:
         interpolation = self._settings.interpolation
-        self._forward.later = Warp(self._flows["flow"], interpolation=interpolation)
-        self._reverse.earlier = Warp(self._flows["reverse_flow"], interpolation=interpolation)
+        self._forward.later = Warp.along(self._flows["flow"], interpolation=interpolation)
+        self._reverse.earlier = Warp.along(self._flows["reverse_flow"], interpolation=interpolation)

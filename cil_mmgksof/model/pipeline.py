@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 
 from cil_mmgksof.checks import as_floats
 from cil_mmgksof.krylov.linear import Floats
-from cil_mmgksof.model.alternation import Reconstructor
+from cil_mmgksof.model.problem import Problem
 from cil_mmgksof.model.result import Result
-from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.model.run import Run
+from cil_mmgksof.model.settings import Settings, checked_settings
 from cil_mmgksof.repair.stage import repair_scan
 from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.threads import own_the_cores
@@ -22,7 +23,7 @@ class Pipeline:
     ----------
     scan : Scan
         As repaired. Its image may be larger than the one that was asked for.
-    run : Reconstructor
+    run : Run
         Call its ``step`` until it has ``finished``.
     """
 
@@ -33,18 +34,17 @@ class Pipeline:
         initial: ArrayLike | None = None,
         flow: ArrayLike | None = None,
     ) -> None:
-        if not isinstance(settings, Settings | None):
-            raise TypeError(f"settings must be a Settings, not {type(settings).__name__}")
-        settings = settings or Settings()
+        settings = checked_settings(settings)
         with own_the_cores(settings.threads):
             self.scan = repair_scan(scan, repairs=settings.repairs)
+            problem = Problem.of_scan(self.scan)
         self._asked = space = scan.image_shape
         self._margins = np.subtract(self.scan.image_shape, space) // 2
         if initial is not None:
             initial = self._pad(as_floats("initial", initial, (scan.frames, *space)))
         if flow is not None:
             flow = self._pad(as_floats("flow", flow, (scan.frames - 1, len(space), *space)))
-        self.run = Reconstructor.from_scan(self.scan, settings, initial, flow)
+        self.run = Run(problem, settings, initial, flow, screened="spots" in settings.repairs)
 
     def result(self) -> Result:
         """Return the present iterate on the grid that was asked for, with the scan's units."""

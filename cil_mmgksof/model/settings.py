@@ -1,7 +1,7 @@
 """Everything that can be chosen about a reconstruction, in one immutable object."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,18 @@ from cil_mmgksof.motion.warp import INTERPOLATIONS
 from cil_mmgksof.scan.findings import FAULTS, checked_repairs
 
 REGULARISERS = ("adaptive", "spatial", "anisotropic", "isotropic", "group")
+MOTION_MODELS = ("still", "none", "flow", "deformation", "both")
+# The fields that are chosen from the data unless they are given.
+CHOSEN = (
+    "motion_model",
+    "strength",
+    "motion_strength",
+    "isotropic",
+    "oversampling",
+    "stiffness_in_space",
+    "stiffness_in_time",
+)
+STIFFNESS_IN_SPACE, STIFFNESS_IN_TIME = 30.0, 1e4  # where their choice starts
 _OWN_STRATEGIES: dict[str, type] = {
     kind.__name__: kind for kind in (DiscrepancyPrinciple, GCV, PyramidFlow, SolveOF)
 }
@@ -76,6 +88,19 @@ class Settings:
         The faults of the instrument that are looked for and mended in a `Scan`; by default all.
     quick : bool
         Make no choice among models and fit no deformation, for a first look.
+    motion_model : {"still", "none", "flow", "deformation", "both"}, optional
+        One image for all frames; frames that change in place; frames linked by their flow; one
+        image carried by a smooth deformation; or frames that follow such a deformation and may
+        also change and flow within it. This and the following fields are for "adaptive", and are
+        chosen from the data unless they are given.
+    strength, motion_strength : float, optional
+        Factors on the default λ and on the default weight of the motion term.
+    isotropic : bool, optional
+        Whether total variation treats all directions alike, or favours edges along the axes.
+    oversampling : {1, 2}, optional
+        How many times finer the working grid is than that of the result. 2 needs a geometry.
+    stiffness_in_space, stiffness_in_time : float, optional
+        The weights, in units of the noise's variance, against a deformation's bending and jerks.
     """
 
     regulariser: str = "adaptive"
@@ -98,6 +123,13 @@ class Settings:
     threads: int | None = None
     repairs: tuple[str, ...] = FAULTS
     quick: bool = False
+    motion_model: str | None = None
+    strength: float | None = None
+    motion_strength: float | None = None
+    isotropic: bool | None = None
+    oversampling: int | None = None
+    stiffness_in_space: float | None = None
+    stiffness_in_time: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -123,11 +155,27 @@ class Settings:
             check_number("tolerance, unless it is 0,", self.tolerance, above=0)
         if self.parameter is not None:
             check_parameter(self.parameter, self.basis_size)
+        self._check_model()
         if not callable(self.flow_estimator) or isinstance(self.flow_estimator, type):
             raise ValueError(
                 "flow_estimator must be a function of the images, or an instance such as "
                 f"SolveOF(), not {self.flow_estimator!r}"
             )
+
+    def _check_model(self) -> None:
+        check_choice("motion_model", self.motion_model, (None, *MOTION_MODELS))
+        check_choice("isotropic", self.isotropic, (None, True, False))
+        check_choice("oversampling", self.oversampling, (None, 1, 2))
+        given = [name for name in CHOSEN if getattr(self, name) is not None]
+        for name in set(given) - {"motion_model", "isotropic"}:
+            check_number(name, getattr(self, name), above=0)
+        if given and self.regulariser != "adaptive":
+            raise ValueError(f"{given[0]} is for the regulariser 'adaptive', not for the paper's")
+        if not self.motion and self.motion_model not in (None, "still", "none"):
+            raise ValueError(f"motion_model={self.motion_model!r} cannot go with motion=False")
+        for factor, value in (("strength", "parameter"), ("motion_strength", "motion_weight")):
+            if factor in given and getattr(self, value) is not None:
+                raise ValueError(f"{factor} scales the default {value}, so give only one of them")
 
     @classmethod
     def paper(cls, **changes: Any) -> "Settings":
@@ -144,6 +192,23 @@ class Settings:
         }
         return cls(**(preset | changes))
 
+    def _usual_model(self) -> dict[str, Any]:
+        """Return what the fields that are left open mean where no choice is made."""
+        usual: dict[str, Any] = {
+            "motion_model": "flow" if self.motion else "none",
+            "isotropic": False,
+            "oversampling": 1,
+        }
+        if self.parameter is None:
+            usual["strength"] = 1.0
+        if self.motion_weight is None and self.motion_model not in ("still", "deformation"):
+            usual["motion_strength"] = 1.0
+        if self.motion_model in (None, "deformation", "both") and self.motion:
+            usual["stiffness_in_space"] = STIFFNESS_IN_SPACE
+            usual["stiffness_in_time"] = STIFFNESS_IN_TIME
+        adaptive = self.regulariser == "adaptive"
+        return {name: usual[name] for name in usual if adaptive and getattr(self, name) is None}
+
     def to_dict(self) -> dict[str, Any]:
         """Return the settings in types that JSON holds. A user's own code is kept by name only."""
         return {each.name: _stored(getattr(self, each.name)) for each in fields(self)}
@@ -154,6 +219,27 @@ class Settings:
         if unknown := set(stored) - {each.name for each in fields(cls)}:
             raise ValueError(f"unknown settings: {', '.join(sorted(unknown))}")
         return cls(**{name: _restored(value) for name, value in stored.items()})
+
+
+def checked_settings(settings: Any) -> Settings:
+    """Return a caller's `settings`, or the defaults for None."""
+    if not isinstance(settings, Settings | None):
+        raise TypeError(f"settings must be a Settings, not {type(settings).__name__}")
+    return settings or Settings()
+
+
+def open_choices(settings: Settings) -> set[str]:
+    """Return the names of the fields that are to be chosen from the data."""
+    names = set() if settings.quick else set(settings._usual_model())
+    # A given motion weight is one for frames that are linked by their flow.
+    return names - {"motion_model"} if settings.motion_weight else names
+
+
+def settled(settings: Settings) -> Settings:
+    """Return `settings` with the usual value in each field that is still open."""
+    model = settings._usual_model().get("motion_model", settings.motion_model)
+    settings = replace(settings, motion_model=model)
+    return replace(settings, **settings._usual_model())
 
 
 @dataclass(frozen=True)

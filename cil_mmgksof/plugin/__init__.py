@@ -10,6 +10,7 @@ if find_spec("cil") is None:
     )
 
 from cil_mmgksof.plugin.algorithms import MMGKS, MMGKSOF
+from cil_mmgksof.plugin.callbacks import StopWhenConverged
 from cil_mmgksof.plugin.conversion import from_scan, split_frames, to_scan
 from cil_mmgksof.plugin.operators import MotionOperator, WarpingOperator
 from cil_mmgksof.plugin.processor import FaultCorrector
@@ -21,6 +22,7 @@ __all__ = [
     "DynamicProjectionOperator",
     "FaultCorrector",
     "MotionOperator",
+    "StopWhenConverged",
     "WarpingOperator",
     "from_scan",
     "split_frames",

@@ -1,28 +1,41 @@
 """MMGKS-OF and plain MMGKS as CIL algorithms."""
 
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from cil.optimisation.algorithms import Algorithm
 from cil.optimisation.operators import Operator
 from numpy.typing import ArrayLike
+from tqdm.auto import tqdm
 
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.krylov.rules import ParameterRule
-from cil_mmgksof.model.alternation import Reconstructor
+from cil_mmgksof.model.paced import PacedRun
 from cil_mmgksof.model.plain import make_solver
+from cil_mmgksof.model.problem import Problem
+from cil_mmgksof.model.reporting import warned_of_misfit
 from cil_mmgksof.model.result import Result
-from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.model.settings import Settings, checked_settings
 from cil_mmgksof.plugin import containers
-from cil_mmgksof.plugin.adapters import as_map
+from cil_mmgksof.plugin.adapters import as_map, domain_shape
 from cil_mmgksof.plugin.containers import Container
+from cil_mmgksof.plugin.suspects import warn_of_faults
+from cil_mmgksof.plugin.tracing import traced
+from cil_mmgksof.plugin.units import result_units
 from cil_mmgksof.threads import own_the_cores
 
 
 class MMGKSOF(Algorithm):
     """Reconstruct a moving object and its optical flow together.
 
-    An iteration calls the operator and its adjoint once each, and the objective calls neither.
-    As with CIL's own algorithms, ``run(n)`` does n iterations: a callback can stop on `converged`.
+    `run_to_end` runs until it has finished. As with CIL's own algorithms, ``run(n)`` does n
+    iterations; the first hundred or so also choose the model, a little in each.
+
+    An iteration calls the operator and its adjoint once each, or three times with `times`, and the
+    objective calls neither. An operator whose geometry cannot be told also serves the choice, at
+    about three times those calls until it is made.
 
     Parameters
     ----------
@@ -31,9 +44,13 @@ class MMGKSOF(Algorithm):
     data : AcquisitionData or BlockDataContainer
         b: line integrals in the operator's range, with the axes in any order.
     settings : Settings, optional
-        The defaults need no tuning. `max_iterations` does not limit `run`.
+        The defaults need no tuning. `max_iterations` does not limit `run`, and `repairs` only
+        warn: `FaultCorrector` mends.
     weights : container like `data`, or array that broadcasts to it, optional
         Inverse variances up to a factor, such as photon counts; 0 for a dead pixel.
+    times : array of shape (frames, views), or list of one array a frame, optional
+        When each view was taken, in any unit. Without them a frame's views are simultaneous.
+        An operator from `from_scan` brings those of its scan.
     initial : ImageData, optional
         The first iterate.
     flow : array, shape (frames - 1, len(space), *space), optional
@@ -49,6 +66,7 @@ class MMGKSOF(Algorithm):
         data: Container,
         settings: Settings | None = None,
         weights: Any = None,
+        times: Any = None,
         initial: Container | None = None,
         flow: ArrayLike | None = None,
         update_objective_interval: int = 1,
@@ -59,6 +77,7 @@ class MMGKSOF(Algorithm):
             data=data,
             settings=settings,
             weights=weights,
+            times=times,
             initial=initial,
             flow=flow,
         )
@@ -70,37 +89,65 @@ class MMGKSOF(Algorithm):
         data: Container,
         settings: Settings | None = None,
         weights: Any = None,
+        times: Any = None,
         initial: Container | None = None,
         flow: ArrayLike | None = None,
     ) -> None:
         """Start on a problem; the class describes the arguments."""
         linear_map, start = as_map(operator), _start(operator, initial)
-        shape = containers.sequence_shape(operator.domain_geometry())
+        shape = domain_shape(operator)
         containers.check_fits("data", data, operator.range_geometry())
-        self.operator = operator
-        self._reconstructor = Reconstructor(
-            operator=linear_map,
-            data=containers.arrays(data),
-            image_shape=shape,
-            settings=settings,
-            weights=None if weights is None else containers.weight_arrays(weights, data),
-            initial=None if start is None else start.reshape(shape),
-            flow=flow,
-        )
-        self.configured = True
+        self.operator, settings = operator, checked_settings(settings)
+        trust = None if weights is None else containers.weight_arrays(weights, data)
+        if times is None and (scan := getattr(operator, "_scan", None)):
+            times = scan.times
+        with own_the_cores(settings.threads):
+            problem = Problem.of_operator(linear_map, containers.arrays(data), shape, trust, times)
+            if settings.repairs:
+                warn_of_faults(operator, data, weights)
+            stand_in = None
+            if settings.regulariser == "adaptive":
+                problem, stand_in = traced(problem, operator, data, times)
+        first = None if start is None else start.reshape(shape)
+        self._run = PacedRun(problem, settings, first, flow, stand_in)
+        self._has_converged, self.configured = False, True
+
+    def run_to_end(self, *, callbacks: Sequence[Any] = (), verbose: bool = True) -> None:
+        """Run until the images have converged, or the last solve has done ``max_iterations``.
+
+        Parameters
+        ----------
+        callbacks : sequence of callables
+            As for ``run``.
+        verbose : bool
+            Show a progress bar.
+        """
+        with tqdm(initial=max(self.iteration, 0), disable=not verbose) as bar:
+
+            def report(algorithm: MMGKSOF) -> None:
+                bar.set_description(self._run.stage, refresh=False)
+                bar.update(algorithm.iteration - bar.n)
+                if self._run.finished:
+                    raise StopIteration
+
+            if not self._run.finished:
+                self.run(sys.maxsize, callbacks=[*callbacks, report], verbose=0)
 
     def update(self) -> None:
         """Do one iteration on the images, after an update of the flow if one is due."""
-        self._reconstructor.step()
+        self._run.step()
+        if self.converged and not self._has_converged:
+            self._has_converged = True
+            warned_of_misfit(self._run.result())
 
     def update_objective(self) -> None:
         """Record the function that the iteration lowers, at the present λ, ε and flow."""
-        self.loss.append(self._reconstructor.objective())
+        self.loss.append(self._run.present.objective())
 
     @property
     def x(self) -> Container:
         """The iterate, also called `solution`, as a new `ImageData`."""
-        return containers.filled(self.operator.domain_geometry(), self._reconstructor.images)
+        return containers.filled(self.operator.domain_geometry(), self._run.present.images())
 
     @property
     def flow(self) -> Floats:
@@ -109,16 +156,20 @@ class MMGKSOF(Algorithm):
         What is at ``x`` in frame ``t`` is at ``x + flow[t, :, x]`` in the next. Axes and components
         run (vertical,) horizontal_y, horizontal_x, in whatever order the geometry has them.
         """
-        return self._reconstructor.flow
+        return self._run.present.flow()
 
     @property
     def converged(self) -> bool:
         """Whether the stopping test of the settings is met."""
-        return self._reconstructor.converged
+        return self._run.converged
 
     def result(self) -> Result:
-        """Return the images, flow and histories so far as arrays, for saving and plotting."""
-        return self._reconstructor.result()
+        """Return the images, flow and histories so far, for measuring, saving and plotting."""
+        result = self._run.result()
+        units = result_units(self.operator.domain_geometry(), self.operator.range_geometry())
+        if result.times is not None:  # The views' own times count for more than a channel spacing.
+            units["times"] = result.times
+        return replace(result, **units)
 
 
 class MMGKS(Algorithm):

@@ -39,7 +39,7 @@ class _FlowOperator(MapOperator):
         if (1, *flow.shape) == self._flow_shape:
             flow = flow[None]
         self._flow = as_floats("flow", flow, self._flow_shape)
-        warp = Warp(self._flow, interpolation=self._interpolation)
+        warp = Warp.along(self._flow, interpolation=self._interpolation)
         self._flow.flags.writeable = False
         return self._build(warp)
 

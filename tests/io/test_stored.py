@@ -10,7 +10,7 @@ import pytest
 
 from cil_mmgksof import Settings, read, read_result, reconstruct_slabs
 from cil_mmgksof.io.checkpoint import Checkpoint
-from cil_mmgksof.model.alternation import Reconstructor
+from cil_mmgksof.model.pipeline import Pipeline
 
 STORED = Path(__file__).parent / "stored"
 VALUES = np.arange(12).reshape(2, 2, 3)
@@ -53,10 +53,10 @@ def test_a_checkpoint_resumes(later_release, name):
     with np.load(STORED / name) as stored:
         settings = Settings.from_dict(json.loads(stored["settings"].item()))
         residuals = stored["state_residual"]
-    solver = Reconstructor.from_scan(scan, settings)
+    solver = Pipeline(scan, settings).run
     solver.restore(Checkpoint(STORED / name, scan=scan, settings=settings).load())
     assert solver.iteration == len(residuals)
-    assert solver.flow.any()
+    assert solver.flow().any()
     while not solver.finished:
         solver.step()
     result = solver.result()

@@ -8,10 +8,11 @@ from scipy import sparse
 
 from cil_mmgksof import Settings, SolveOF, memory, phantoms, reconstruct, solve, threads
 from cil_mmgksof.metrics import relative_error
-from cil_mmgksof.model.alternation import Reconstructor
+from cil_mmgksof.model.pipeline import Pipeline
 from cil_mmgksof.scan.projector import projector
 
 SHORT = Settings(max_iterations=70)
+QUICK = Settings(quick=True)
 SHORT_PAPER = Settings.paper(max_iterations=25, flow_estimator=SolveOF(iterations=4))
 
 
@@ -97,17 +98,17 @@ def test_the_number_of_threads_changes_nothing(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("settings", "stop"), [(Settings(), 0), (Settings(), 47), (Settings(), 120), (SHORT_PAPER, 13)]
+    ("settings", "stop"), [(QUICK, 0), (QUICK, 47), (QUICK, 120), (SHORT_PAPER, 13)]
 )
 def test_a_restored_run_ends_as_an_unbroken_one(settings, stop):
-    first, second = (Reconstructor.from_scan(simulated().scan, settings) for _ in range(2))
+    first, second = (Pipeline(simulated().scan, settings).run for _ in range(2))
     for _ in range(stop):
         first.step()
     second.restore({name: array.copy() for name, array in first.state().items()})
     for _ in range(25):
         first.step()
         second.step()
-    np.testing.assert_array_equal(first.images, second.images)
+    np.testing.assert_array_equal(first.images(), second.images())
     np.testing.assert_array_equal(
         first.result().history["objective"], second.result().history["objective"]
     )
@@ -177,9 +178,7 @@ def test_flow_is_updated_every_interval_and_the_reverse_solved_on_request():
 
 def test_a_start_image_is_the_first_iterate():
     scan, truth, _ = simulated()
-    np.testing.assert_allclose(
-        Reconstructor.from_scan(scan, initial=truth).images, truth, atol=1e-5
-    )
+    np.testing.assert_allclose(Pipeline(scan, initial=truth).run.images(), truth, atol=1e-5)
     from_zero = reconstruct(scan, settings=SHORT, initial=0 * truth).images
     np.testing.assert_array_equal(from_zero, reconstruct(scan, settings=SHORT).images)
 
@@ -250,7 +249,7 @@ def test_a_hot_pixel_gets_a_warning_and_p_1_discounts_it():
     sinogram = scan.sinogram.copy()
     sinogram[2, 3, 11] = 10 * sinogram.max()
     with pytest.warns(UserWarning, match="1 measurements look like hot .* bin 11"):
-        Reconstructor.from_scan(replace(scan, sinogram=sinogram))
+        Pipeline(replace(scan, sinogram=sinogram), Settings(repairs=()))
     robust = reconstruct(replace(scan, sinogram=sinogram), settings=Settings(p=1)).images
     clean = reconstruct(scan).images
     assert relative_error(robust, truth=truth) < 1.5 * relative_error(clean, truth=truth)

@@ -35,7 +35,7 @@ class Row:
     seconds : float
         The time of one run. It includes compiling, if that has not happened yet.
     projector_calls : int
-        The products with H and with Hᵀ in one run.
+        The products with H and with Hᵀ in one run, on whatever grid.
     trials : list of Trial
         PDHG's runs, the best first. MMGKS-OF is not tuned, and has none.
     """
@@ -107,7 +107,7 @@ def compare(
 ) -> Comparison:
     """Run MMGKS-OF once, and CIL's PDHG until its weights are tuned against the truth.
 
-    All methods use the same projector, data and weights.
+    All methods use the same data, weights and model of the rays; no fault is repaired.
 
     Parameters
     ----------
@@ -151,16 +151,18 @@ def compare(
 
 def _run(problem: SharedProblem, settings: Settings, truth: Floats) -> Row:
     calls, start = problem.projector.calls, time.perf_counter()
-    reconstructor = problem.reconstructor(settings)
-    while not reconstructor.finished:
-        reconstructor.step()
-    seconds, result = time.perf_counter() - start, reconstructor.result()
+    run, on_other_grids = problem.run(settings), 0
+    while not run.finished:
+        before = problem.projector.calls
+        run.step()
+        on_other_grids += 2 * (problem.projector.calls == before)
+    seconds, result = time.perf_counter() - start, run.result()
     return Row(
         images=result.images,
         flow=result.flow,
         error=relative_error(result.images, truth=truth),
         ssim=ssim(result.images, truth=truth),
         seconds=seconds,
-        projector_calls=problem.projector.calls - calls,
+        projector_calls=problem.projector.calls - calls + on_other_grids,
         trials=[],
     )

@@ -10,8 +10,9 @@ from cil.optimisation.operators import Operator
 
 from cil_mmgksof.checks import as_floats
 from cil_mmgksof.krylov.linear import Floats, LinearMap
-from cil_mmgksof.model.alternation import Reconstructor
 from cil_mmgksof.model.measurements import flat_weights
+from cil_mmgksof.model.problem import Problem
+from cil_mmgksof.model.run import Run
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.plugin import containers
 from cil_mmgksof.plugin.adapters import MapOperator, as_map, domain_shape
@@ -64,6 +65,7 @@ class SharedProblem:
 
     def __init__(self, data: Scan | Container, operator: Operator | None, weights: Any) -> None:
         self._weights: list[Any] | None
+        self._scan = data if isinstance(data, Scan) else None
         if isinstance(data, Scan):
             if operator is not None or weights is not None:
                 raise ValueError("a Scan has its own operator and weights; give neither")
@@ -101,12 +103,9 @@ class SharedProblem:
             raise ValueError("the operator is zero: no ray meets the image")
         return float(self.data.norm() / uniform.norm())
 
-    def reconstructor(self, settings: Settings) -> Reconstructor:
+    def run(self, settings: Settings) -> Run:
         """Return MMGKS-OF on this problem, before its first step."""
-        return Reconstructor(
-            operator=self.projector,
-            data=self._data,
-            image_shape=self.shape,
-            settings=settings,
-            weights=self._weights,
-        )
+        if self._scan:
+            return Run(Problem.of_scan(self._scan, self.projector), settings)
+        problem = Problem.of_operator(self.projector, self._data, self.shape, self._weights)
+        return Run(problem, settings)

@@ -1,0 +1,88 @@
+"""Finding the deformation that carries one image through a sequence."""
+
+import numpy as np
+
+from cil_mmgksof.krylov.linear import Floats
+from cil_mmgksof.model.estimate import Estimate, Work
+from cil_mmgksof.model.fitting import STEPS, DeformationFit
+from cil_mmgksof.model.problem import Problem
+from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.motion.kinematics import flow_of, follow
+from cil_mmgksof.motion.resample import typical_peak
+from cil_mmgksof.motion.spline import Deformation
+from cil_mmgksof.scan.regridding import zoomed_shape
+
+_CELLS = {2: 16, 3: 8}  # by the number of axes: the most cells of the spline along a side
+_PIXELS_A_CELL = 6  # at least
+_FIRST_REACH, _FIRST_VIEWS = 3, 20  # frames, or views if that is more, on each side of the middle
+_TRUSTED_TRAVEL = 6.0  # pixels: over a longer way, the flow's error would lead the fit astray
+
+
+def refit(
+    problem: Problem, settings: Settings, start: Estimate, linearisations: int
+) -> Work[tuple[Estimate, Floats]]:
+    """Return the image and the deformation after so many linearisations, and their residual."""
+    assert start.deformation is not None
+    deformation = start.deformation.with_cells(_cells(problem.shape[1:]))
+    fit = DeformationFit(problem, settings, start.images.mean(axis=0), deformation)
+    for _ in range(linearisations * STEPS):
+        fit.step()
+        yield fit.estimate
+    return fit.estimate(), fit.residual
+
+
+def first_fit(problem: Problem, settings: Settings, flowing: Estimate) -> Work[Estimate]:
+    """Return a deformation for a coarse `problem`, from frames that are linked by their flow.
+
+    It is fitted to the middle frames first, and then to more and more of them. So the errors of
+    the flow never add up over a long way.
+    """
+    views, (frames, *space) = problem.views, problem.shape
+    times, grid, middle = views.frame_times, zoomed_shape(tuple(space), 0.5), frames // 2
+    images, flow = flowing.frames(times, grid), flowing.flow(times, grid)
+    trust = np.clip(2 * abs(images) / np.float32(typical_peak(images)), 1e-3, 1)
+    speeds = 2 * np.average(
+        np.linalg.norm(flow, axis=1).reshape(frames - 1, -1), 1, trust[1:].reshape(frames - 1, -1)
+    )
+    spline = Deformation.at_rest(tuple(space), views.span, _cells(tuple(space)))
+    fitted = Estimate(flowing.frames(times, tuple(space))[None, middle], deformation=spline)
+    first = last = middle
+    reach = max(_FIRST_REACH, _FIRST_VIEWS * frames // len(views.frames))
+    while (first, last) != (0, frames - 1):
+        spline = spline.matching(_extended(spline, times, flow, first, last), times, trust)
+        last += _frames_within(speeds[last:], reach)
+        first -= _frames_within(speeds[:first][::-1], reach)
+        window = problem.without((views.frames < first) | (views.frames > last))
+        fitted, _ = yield from refit(window, settings, Estimate(fitted.images, None, spline), 2)
+        assert fitted.deformation is not None
+        spline, reach = fitted.deformation, max(reach, (last - first) // 2)
+    return fitted
+
+
+def _cells(space: tuple[int, ...]) -> int:
+    return int(np.clip(max(space) // _PIXELS_A_CELL, 2, _CELLS[len(space)]))
+
+
+def _frames_within(speeds: Floats, reach: int) -> int:
+    within = int(np.count_nonzero(np.cumsum(speeds) < _TRUSTED_TRAVEL))
+    return min(max(within, 1), reach, len(speeds))
+
+
+def _extended(
+    spline: Deformation, times: np.ndarray, flow: Floats, first: int, last: int
+) -> Floats:
+    """Return the spline's displacement from frame `first` to `last`, and go on from it by `flow`.
+
+    Beyond each end, the flow is corrected by as much as the fit corrected it there.
+    """
+    grid = flow.shape[2:]
+    displacement = spline.displacement(times, grid)
+    before = after = np.zeros_like(flow[0])
+    if last > first:
+        before = flow_of(spline, times[first : first + 2], grid)[0] - flow[first]
+        after = flow_of(spline, times[last - 1 : last + 1], grid)[0] - flow[last - 1]
+    for pair in range(last, len(flow)):
+        displacement[pair + 1] = follow(displacement[pair], flow[pair] + after, onwards=True)
+    for pair in reversed(range(first)):
+        displacement[pair] = follow(displacement[pair + 1], flow[pair] + before, onwards=False)
+    return displacement

@@ -1,0 +1,43 @@
+"""Weights that let a term relent where the images show an edge or a change."""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from cil_mmgksof.krylov.linear import Floats
+from cil_mmgksof.motion.resample import blur
+from cil_mmgksof.threads import spread
+
+_EDGE_RADIUS, _STILL_RADIUS = 1.5, 2.0  # pixels
+_STILL_FRAMES = 1.5
+
+
+def edge_weights(images: Floats, contrast: float, power: float, isotropic: bool) -> Floats:
+    """Return ``(1 + slope / contrast)^−power``, flat: one for each axis, unless `isotropic`."""
+    axes = images.ndim - 1
+    weights = np.empty((len(images), 1 if isotropic else axes, *images.shape[1:]), np.float32)
+
+    def weigh(start: int, stop: int) -> None:
+        for image, out in zip(images[start:stop], weights[start:stop], strict=True):
+            slopes = np.zeros((axes, *image.shape), np.float32)
+            for axis, slope in enumerate(slopes):
+                slope[(slice(None),) * axis + (slice(-1),)] = abs(np.diff(image, axis=axis))
+            slopes /= np.float32(contrast)
+            if isotropic:
+                slopes = np.linalg.norm(slopes, axis=0, keepdims=True)
+            np.power(1 + blur(slopes, (_EDGE_RADIUS,) * axes), -np.float32(power), out=out)
+
+    spread(weigh, len(images), work=10 * weights.size)
+    return weights.reshape(-1)
+
+
+def still_weights(images: Floats, contrast: float) -> Floats:
+    """Return ``1 / (1 + (change / contrast)²)``, flat, for each pixel of each pair of frames."""
+    change = np.diff(images, axis=0)
+    np.abs(change, out=change)
+    change /= np.float32(contrast)
+    change = blur(change, (_STILL_RADIUS,) * (images.ndim - 1))
+    in_time = gaussian_filter1d(np.eye(len(change), dtype=np.float32), _STILL_FRAMES, 0, truncate=3)
+    change = (in_time @ change.reshape(len(change), -1)).reshape(-1)
+    np.square(change, out=change)
+    change += 1
+    return np.reciprocal(change, out=change)

@@ -1,0 +1,116 @@
+"""Measurements with their times and, where it is known, their geometry: all that is solved for."""
+
+from dataclasses import dataclass, field, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from cil_mmgksof.krylov.linear import Floats, LinearMap
+from cil_mmgksof.krylov.stencil import Probed
+from cil_mmgksof.model.measurements import Measurements, gather
+from cil_mmgksof.model.views import Views
+from cil_mmgksof.motion.resample import average, average_adjoint
+from cil_mmgksof.scan.instants import Instants, opaque_instants, scan_instants
+from cil_mmgksof.scan.projector import projector
+from cil_mmgksof.scan.record import Scan
+from cil_mmgksof.scan.regridding import regridded, zoomed_shape
+
+FEWEST_INSTANTS = 3  # in a frame; an opaque operator is called this many times a product
+_MOST_MOVED_PIXELS = 2**25  # over all instants: beyond it, neighbouring views share an instant
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What is to be reconstructed, on one grid.
+
+    Attributes
+    ----------
+    measured : Measurements
+    shape : (frames, *space)
+    views : Views
+    scan : Scan or None
+        The geometry or matrices behind the operator, unless it is opaque.
+    """
+
+    measured: Measurements
+    shape: tuple[int, ...]
+    views: Views
+    scan: Scan | None = None
+    _instants: dict[int, Instants] = field(default_factory=dict)  # made when first needed
+
+    @classmethod
+    def of_operator(
+        cls,
+        operator: Any,
+        data: Any,
+        shape: tuple[int, ...],
+        weights: Any = None,
+        times: Any = None,
+    ) -> "Problem":
+        """Check the arguments of `solve`."""
+        measured = gather(operator, data, weights, shape)
+        return cls(measured, shape, Views.of(data, shape[0], len(measured.data), times))
+
+    @classmethod
+    def of_scan(cls, scan: Scan, operator: LinearMap | None = None) -> "Problem":
+        """Return the problem of a scan, whose projector may be at hand."""
+        shape = (scan.frames, *scan.image_shape)
+        operator = operator or projector(scan)
+        plain = cls.of_operator(operator, scan.sinogram, shape, scan.weights, scan.times)
+        return replace(plain, scan=scan)
+
+    @property
+    def has_geometry(self) -> bool:
+        """Whether rays can be traced through any grid."""
+        return self.scan is not None and self.scan.angles is not None
+
+    def to_leave_out(self) -> np.ndarray:
+        """Return the views that are to judge between models, as a mask."""
+        return self.views.to_leave_out(self.measured.weights)
+
+    def zoomed(self, zoom: float) -> "Problem":
+        """Return the problem on a grid `zoom` times as fine. Only a geometry adds detail."""
+        if zoom == 1:
+            return self
+        if self.has_geometry:
+            assert self.scan is not None
+            return Problem.of_scan(regridded(self.scan, zoom))
+        shape = (self.shape[0], *zoomed_shape(self.shape[1:], zoom))
+        operator = Probed(_Enlarging(self.measured.operator, shape, self.shape))
+        return Problem(replace(self.measured, operator=operator), shape, self.views)
+
+    def without(self, views: np.ndarray) -> "Problem":
+        """Return the problem with no weight on the `views` that are True, which it predicts."""
+        kept = ~views[self.views.of_line, None]
+        return replace(self, measured=replace(self.measured, weights=self.measured.weights * kept))
+
+    def instants(self, most: int | None = None) -> Instants:
+        """Return the moments at which the object is seen, at `most` so many in a frame."""
+        views = self.views
+        if most == 1 or not views.timed:
+            return Instants(views.frame_times[:, None], self.measured.operator)
+        if self.scan is None:
+            lines = views.times[views.of_line], views.frames[views.of_line]
+            return opaque_instants(self.measured.operator, *lines, FEWEST_INSTANTS)
+        most = most or max(_MOST_MOVED_PIXELS // prod(self.shape), FEWEST_INSTANTS)
+        if most not in self._instants:
+            times = views.times.reshape(self.shape[0], -1)
+            self._instants[most] = scan_instants(self.scan, times, most)
+        return self._instants[most]
+
+
+class _Enlarging(LinearMap):
+    """An operator that first spreads the pixels of a coarser grid over its own."""
+
+    def __init__(self, operator: LinearMap, coarse: tuple[int, ...], fine: tuple[int, ...]) -> None:
+        self._operator, self._coarse, self._fine = operator, coarse, fine
+        self.shape = (operator.shape[0], prod(coarse))
+
+    def forward(self, x: Floats, out: Floats) -> None:
+        self._operator.forward(average(x.reshape(self._coarse), self._fine).reshape(-1), out)
+
+    def adjoint(self, y: Floats, out: Floats) -> None:
+        out[:] = average_adjoint(
+            self._operator.rmatvec(y).reshape(self._fine), self._coarse
+        ).ravel()
