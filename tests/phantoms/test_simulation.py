@@ -63,6 +63,29 @@ def test_a_stack_of_images_is_its_own_truth_and_no_duration_is_rest():
     np.testing.assert_array_equal(still[0], still[2])
 
 
+def test_a_continuous_scan_sees_a_disc_where_it_is_at_each_views_time():
+    def disc(t, y, x):
+        return np.hypot(y, x + 0.3 - t) < 0.3
+
+    options = {"image_shape": (40, 40), "angles": np.zeros((3, 4)), "noise": 0, "duration": 0.5}
+    scan, truth, _ = simulate(disc, continuous=True, bins=40, **options)
+    np.testing.assert_allclose(scan.times.ravel(), np.arange(-0.375, 2.5, 0.25))
+    centres = scan.sinogram @ (np.arange(40) - 19.5) / scan.sinogram.sum(axis=-1)
+    np.testing.assert_allclose(centres, -6 + 5 * scan.times, atol=0.05)
+    stepped = simulate(disc, **options)
+    assert stepped.scan.times is None
+    np.testing.assert_array_equal(truth, stepped.truth)
+
+
+@pytest.mark.parametrize("beam", ["parallel", "cone"])
+def test_only_the_middle_view_of_a_continuous_volume_is_that_of_its_frame(beam):
+    options = {"image_shape": (8, 9, 10), "angles": ANGLES[:, :3], "beam": beam, "noise": 0}
+    stepped = simulate(phantoms.spheres, **options).scan.sinogram
+    continuous = simulate(phantoms.spheres, continuous=True, **options).scan.sinogram
+    differences = abs(continuous - stepped).max(axis=(1, 3))
+    assert differences[:, 1].max() < 1e-4 < 0.1 < differences[:, ::2].min()
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -73,6 +96,7 @@ def test_a_stack_of_images_is_its_own_truth_and_no_duration_is_rest():
         ({"phantom": phantoms.spheres, "image_shape": (8, 8, 8), "beam": "fan"}, "cone"),
         ({"image_shape": (8, 8, 8)}, r"must take the arguments \(t, z, y, x\)"),
         ({"phantom": np.ones((2, 8, 8))}, "needs 3 frames"),
+        ({"phantom": np.ones((3, 8, 8)), "continuous": True}, "nothing between its frames"),
     ],
 )
 def test_bad_arguments_are_refused(changes, message):
