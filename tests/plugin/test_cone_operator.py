@@ -1,9 +1,12 @@
 """Cone beams in CIL's terms, against the rays that CIL gives its GPU projector."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from cone_balls import blank_cone, chords
 
+from cil_mmgksof.metrics import relative_error
 from cil_mmgksof.scan.projector import projector
 
 pytestmark = pytest.mark.cil
@@ -144,3 +147,10 @@ def test_a_tilted_axis_and_a_free_orbit_are_refused():
     for grid in (None, ball().geometry):
         with pytest.raises(ValueError, match="circular orbit"):
             dynamic([free], grid)
+
+
+def test_the_script_in_the_manual_finds_the_balls():
+    page = (Path(__file__).parents[2] / "docs" / "cone.md").read_text(encoding="utf-8")
+    names = {}
+    exec(page.split("```python\n")[1].split("```")[0], names)
+    assert relative_error(names["algorithm"].solution.array, truth=names["truth"]) < 0.2

@@ -92,3 +92,18 @@ def test_a_block_diagonal_operator_is_pointed_to_ours(name, rays):
     operator = BlockOperator(one, zero, zero, one, shape=(2, 2))
     with pytest.raises(ValueError, match=r"DynamicProjectionOperator\(\["):
         algorithm(name, {"operator": operator, "data": operator.range_geometry().allocate(1)})
+
+
+def test_the_self_check_passes_a_right_backend_and_fails_a_wrong_one(capsys, monkeypatch):
+    from cil_mmgksof.plugin import projection, selfcheck
+
+    assert selfcheck.main() == 0
+    assert capsys.readouterr().out.count(" agrees") >= 2
+    right = projection._cils
+
+    def turned(rays, grid, backend):
+        return right(rays.copy().set_angles(rays.angles + 2), grid, backend)
+
+    monkeypatch.setattr(projection, "_cils", turned)
+    assert selfcheck.main() == 1
+    assert " agrees" not in capsys.readouterr().out
