@@ -111,6 +111,11 @@ def describe(options: argparse.Namespace) -> str:
     return f"{options.size}³ × {options.frames} frames, {options.views} views a frame"
 
 
+def modes(options: argparse.Namespace) -> dict[str, list[str]]:
+    """Return the name and the flags of each choice of settings that is to be run."""
+    return {"`--quick`": ["--quick"]} | ({} if options.quick else {"The defaults": []})
+
+
 def by_command(scan: Scan, folder: Path, *flags: str) -> tuple[np.ndarray, float, int]:
     """Return the command's images, its seconds, and its peak of memory in bytes."""
     with tempfile.TemporaryDirectory(dir=folder) as place:
@@ -126,7 +131,12 @@ def by_command(scan: Scan, folder: Path, *flags: str) -> tuple[np.ndarray, float
         return read_result(target).images, seconds, 1024 * usage.ru_maxrss
 
 
-def by_script(scan: Scan, settings: Settings) -> np.ndarray:
+def command_images(folder: Path, flags: list[str], scan: Scan) -> np.ndarray:
+    """Return the images of `by_command` alone."""
+    return by_command(scan, folder, *flags)[0]
+
+
+def by_script(settings: Settings, scan: Scan) -> np.ndarray:
     """Return the images of a CIL script that describes the scanner in CIL's own terms."""
     from cil.framework import AcquisitionGeometry, ImageGeometry
 
@@ -143,37 +153,36 @@ def by_script(scan: Scan, settings: Settings) -> np.ndarray:
     grid = ImageGeometry(*scan.image_shape[::-1])
     operator = DynamicProjectionOperator.from_geometries(data.geometry, image_geometry=grid)
     algorithm = MMGKSOF(operator=operator, data=data, settings=settings)
-    while not algorithm.converged and algorithm.iteration < 10 * settings.max_iterations:
-        algorithm.run(10, verbose=0)
+    algorithm.run_to_end(verbose=False)
     return algorithm.solution.as_array()
 
 
 def balls(options: argparse.Namespace, folder: Path) -> None:
     """Reconstruct moving balls in a cone beam and in a parallel beam, in three ways."""
-    flags, slab = ["--quick"] * options.quick, ["--slab", str(options.size // 2), "--workers", "1"]
-    ways = {
-        "The command": lambda scan: by_command(scan, folder, *flags)[0],
-        f"The command, `--slab {slab[1]}`": lambda scan: by_command(scan, folder, *flags, *slab)[0],
-        "A CIL script": lambda scan: by_script(scan, Settings(quick=options.quick)),
-    }
     simulations, rows = [simulate(options, beam) for beam in ("parallel", "cone")], []
-    for name, way in ways.items():
-        flat, cone = (relative_error(way(scan), truth=truth) for scan, truth, _ in simulations)
-        rows.append([name, f"{flat:.3f}", f"{cone:.3f}", f"{cone / flat:.2f}"])
-    title = f"{describe(options)}, with {'`--quick`' if options.quick else 'the defaults'}:"
-    table = markdown(["From", "Parallel beam", "Cone beam", "Ratio"], rows)
-    rewrite(PAGE, "balls", f"{title}\n\n{table}")
+    slab = ["--slab", str(options.size // 2), "--workers", "1"]
+    for name, flags in modes(options).items():
+        ways = {
+            "The command": partial(command_images, folder, flags),
+            f"The command, `--slab {slab[1]}`": partial(command_images, folder, flags + slab),
+            "A CIL script": partial(by_script, Settings(quick=bool(flags))),
+        }
+        for label, way in ways.items():
+            flat, cone = (relative_error(way(scan), truth=truth) for scan, truth, _ in simulations)
+            rows.append([name, label, f"{flat:.3f}", f"{cone:.3f}", f"{cone / flat:.2f}"])
+            print(*rows[-1], flush=True)
+    table = markdown(["Settings", "From", "Parallel beam", "Cone beam", "Ratio"], rows)
+    rewrite(PAGE, "balls", f"{describe(options)}:\n\n{table}")
 
 
 def large(options: argparse.Namespace, folder: Path) -> None:
     """Reconstruct a large volume in one piece, and measure its time and memory."""
     (scan, truth, _), rows = simulate(options, "cone", oversampling=2), []
-    for flags in [["--quick"]] + [[]] * (not options.quick):
+    for name, flags in modes(options).items():
         images, seconds, peak = by_command(scan, folder, *flags)
         error = relative_error(images, truth=truth)
         del images  # The next run needs the memory.
         memory = f"{peak / 1e9:.1f} GB", round(peak / truth.size)
-        name = "`--quick`" if flags else "The defaults"
         rows.append([name, f"{error:.3f}", f"{seconds / 60:.1f} min", *memory])
         table = markdown(["Settings", "Error", "Time", "Peak memory", "Bytes a voxel"], rows)
         rewrite(PAGE, "large", f"{describe(options)}, on {thread_count()} threads:\n\n{table}")
@@ -186,7 +195,7 @@ def main() -> None:
     commands.add_parser("projector", help=projector_tables.__doc__).set_defaults(
         run=projector_tables
     )
-    for run, size, frames, views in ((balls, 40, 8, 5), (large, 256, 10, 20)):
+    for run, size, frames, views in ((balls, 32, 6, 5), (large, 256, 10, 20)):
         command = commands.add_parser(run.__name__, help=run.__doc__)
         command.set_defaults(run=run)
         command.add_argument("--size", type=int, default=size, help="the cube's side")

@@ -6,6 +6,7 @@ from scipy import ndimage
 from cil_mmgksof.scan.projector import projector
 
 
+@pytest.mark.filterwarnings("ignore:builtin type:DeprecationWarning")
 @pytest.mark.parametrize(
     "fields",
     [{}, {"axis_offset": 3, "detector_height": -4, "volume_height": 2.5, "row_pitch": 1.1}],
@@ -16,8 +17,8 @@ def test_a_cone_beam_agrees_with_rtks(fields):
         pytest.skip(reason)
     import rtk_pair
 
-    scan = blank_cone(**fields)
+    scan = blank_cone((80, 88, 96), pixel_size=0.5, **fields)
     # Smooth, since RTK samples one ray for each detector pixel, and we average over it.
-    volume = ndimage.gaussian_filter(voxels(scan), 1.5)
+    volume = ndimage.gaussian_filter(voxels(scan), 3)
     theirs = rtk_pair.project(scan, volume).ravel()
     assert np.linalg.norm(projector(scan).matvec(volume) - theirs) < 0.005 * np.linalg.norm(theirs)
