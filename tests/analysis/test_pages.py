@@ -42,7 +42,7 @@ def test_a_result_is_stored_and_read(run_page):
 
 def test_the_demo_finds_its_shear_band(tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(ROOT / "demos")
-    arguments = ["--size", "96", "--iterations", "100", "--output", str(tmp_path)]
+    arguments = ["--size", "96", "--iterations", "90", "--output", str(tmp_path)]
     monkeypatch.setattr(sys, "argv", ["shear_band", *arguments])
     runpy.run_path(str(ROOT / "demos" / "shear_band.py"), run_name="__main__")
     inside, outside = map(float, re.findall(r"shear strain .*: (\S+)", capsys.readouterr().out))

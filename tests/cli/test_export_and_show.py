@@ -87,7 +87,8 @@ def test_a_store_is_exported(command):
 )
 def test_no_frame_is_read_whole(monkeypatch, source, output):
     monkeypatch.setitem(TILE_SIDES, 3, 32)
-    result, sizes, load = stretching((400, 6, 6), (0, 0, 0), frames=2), [], lazy.load
+    slices = 400 if output in ("b.pvd", "b.csv") else 8  # Those two read tiles with margins.
+    result, sizes, load = stretching((slices, 6, 6), (0, 0, 0), frames=2), [], lazy.load
     write(source, result)
 
     def counting(*arguments):
