@@ -68,6 +68,7 @@ def run(options: argparse.Namespace) -> int:
 def _run_whole(options: argparse.Namespace) -> int:
     """Reconstruct and write the result, or the current iterate if interrupted."""
     from cil_mmgksof.metrics import prediction_error
+    from cil_mmgksof.model.reporting import warned_of_misfit
 
     _check_paths(options)
     pipeline, checkpoint, left_out = _start(options)
@@ -93,8 +94,9 @@ def _run_whole(options: argparse.Namespace) -> int:
         sequel = f"; raise --iterations to go on from {options.checkpoint}" if kept else ""
         say("warning", result.stop_reason + sequel)
     _report(options, *describe_evidence(result.choice, result.fit))
+    warned_of_misfit(result)
     if left_out:
-        error = prediction_error(result.images, scan=left_out)
+        error = prediction_error(result.images, scan=_mended_like(left_out, pipeline))
         _report(options, f"error in predicting the {left_out.views} left-out views: {error:.4f}")
     _report(options, f"wrote {options.output}")
     return 0
@@ -128,6 +130,16 @@ def _start(options: argparse.Namespace) -> tuple["Pipeline", "Checkpoint | None"
     return pipeline, checkpoint, left_out
 
 
+def _mended_like(left_out: "Scan", pipeline: "Pipeline") -> "Scan":
+    """Return the left-out views with the axis that was found, and without faults of their own."""
+    from cil_mmgksof.repair.stage import repair_scan
+
+    if left_out.angles is not None:
+        left_out = dataclasses.replace(left_out, axis_offset=pipeline.scan.axis_offset)
+    repairs = set(pipeline.run.settings.repairs) - {"axis", "truncation"}
+    return repair_scan(left_out, repairs=repairs)
+
+
 def _check_paths(options: argparse.Namespace) -> None:
     from cil_mmgksof.io.atomic import check_output
     from cil_mmgksof.io.overwriting import check_replaceable
@@ -153,13 +165,16 @@ def _iterate(
 
     solver, saved = pipeline.run, time.monotonic()
     with tqdm(
+        desc=solver.stage,
         initial=solver.iteration,
+        miniters=0,  # The count stands still until the last solve.
         total=solver.settings.max_iterations,
         mininterval=0.1 if sys.stderr.isatty() else 10,  # A log keeps every redrawing.
         disable=options.quiet,
     ) as bar:
         while not solver.finished and not signals:
             solver.step()
+            bar.set_description(solver.stage, refresh=False)
             bar.update(solver.iteration - bar.n)
             if checkpoint and time.monotonic() - saved >= options.checkpoint_every:
                 _save(pipeline, checkpoint)

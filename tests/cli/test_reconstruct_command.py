@@ -5,10 +5,10 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import interface
 import numpy as np
 import pytest
 
-from cil_mmgksof.cli import scan_options
 from cil_mmgksof.io import read, read_result, write
 from cil_mmgksof.metrics import relative_error
 from cil_mmgksof.model.calls import reconstruct
@@ -58,13 +58,14 @@ def test_a_continuous_scan_is_cut_and_thinned(command, simulation):
         "--views-per-frame 14 --overlap 3 --keep-views 9"
     )
     assert status == 0
-    assert errors[0].startswith("warning: the last 1 of 48 views")
+    assert any(line.startswith("warning: the last 1 of 48 views") for line in errors)
     assert read_result("a.npz").images.shape == (4, 20, 20)
     assert 0 < float(output.partition("5 left-out views: ")[2].split()[0]) < 0.2
 
 
 def test_every_option_of_read_has_a_flag():
-    assert ["path", *scan_options._READING] == list(inspect.signature(read).parameters)
+    names = set(inspect.signature(read).parameters) - {"path", "screen_flats"}  # --no-repair flats
+    assert {f"reconstruct --{name.replace('_', '-')}" for name in names} <= set(interface.flags())
 
 
 @pytest.mark.parametrize(
