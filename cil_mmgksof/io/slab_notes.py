@@ -30,13 +30,22 @@ def blank_notes(slabs: int, fit: Fit | None) -> Fields:
 
 
 def write_note(
-    file: h5py.File, slab: int, slices: range, findings: Sequence[Finding], fit: Fit | None
+    file: h5py.File,
+    slab: int,
+    slices: range,
+    findings: Sequence[Finding],
+    fit: Fit | None,
+    own_choice: bool,
 ) -> None:
     """Fill the rows of slab number `slab`; a store of version 1 has none."""
     if "slab_notes" not in file:
         return
     listed = [asdict(finding) for finding in findings]
-    note: Fields = {"slices": [slices.start, slices.stop], "findings": listed}
+    note: Fields = {
+        "slices": [slices.start, slices.stop],
+        "findings": listed,
+        "own_choice": own_choice,
+    }
     if fit is not None and "slab_by_view" in file:
         note |= {"ratio": fit.ratio, "cause": fit.cause}
         for name in _CURVES:
@@ -58,6 +67,11 @@ def gather_annotations(stored: Mapping[str, Any]) -> Fields:
         if finished[slab * depth : (slab + 1) * depth].all()
     }
     found["findings"] = (*found.get("findings", ()), *_merged_findings(list(notes.values())))
+    if "choice" in found and (apart := [note for note in notes.values() if note["own_choice"]]):
+        remark = _placed(
+            "a slab that this did not fit chose its own model", apart[0], len(apart) - 1
+        )
+        found["choice"] = replace(found["choice"], summary=f"{found['choice'].summary}; {remark}")
     if fitted := {slab: note for slab, note in notes.items() if "ratio" in note}:
         curves = {name: _rms(load(stored[f"slab_{name}"])[list(fitted)]) for name in _CURVES}
         suspect = [note for note in fitted.values() if note["cause"]]

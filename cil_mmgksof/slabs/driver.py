@@ -113,7 +113,7 @@ def reconstruct_slabs(
         volume = open_volume(source, options, prepare, version_1=version_1)
         parts = cut(len(volume.slices), slab=slab, margin=margin, fade=not version_1)
         sample = _sample(volume, parts)
-        shape = (sample.frames, len(volume.slices), *sample.image_shape[-2:])
+        shape = volume.shape(sample)
         if stored is None:
             store.require_disk(output, shape)
         largest = (sample.frames, max(map(volume.depth, parts)), *shape[2:])
@@ -124,7 +124,7 @@ def reconstruct_slabs(
             tqdm(desc="survey", unit="slab", mininterval=interval, disable=not progress) as bar,
         ):
             job = Job(
-                volume, shape, parts, replace(used, threads=used.threads or threads), pool, bar
+                volume, sample, parts, replace(used, threads=used.threads or threads), pool, bar
             )
             job.run(output, stored, {"slab": slab, "margin": margin}, report or _warn_if_unmended)
 

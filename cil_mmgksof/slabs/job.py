@@ -21,21 +21,24 @@ from cil_mmgksof.io.slab_notes import blank_notes, gather_annotations, write_not
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.repair.survey import SharedFaults
 from cil_mmgksof.scan.findings import Finding
+from cil_mmgksof.scan.record import Scan
 
 from .parts import Part
 from .pools import Pool
 from .resuming import OtherWorkError
 from .survey import Survey, summarise
-from .tasks import Piece, find_faults, run_pilot, solve_part
+from .tasks import Fallback, Piece, find_faults, run_pilot, solve_part
 from .volume import Volume
+
+_WORSE_FIT = 1.1
 
 
 @dataclass(frozen=True)
 class Job:
-    """A volume whose images have `shape`, where its parts are solved, and the bar that shows it."""
+    """A volume and one part's scan, where its parts are solved, and the bar that shows it."""
 
     volume: Volume
-    shape: tuple[int, ...]
+    sample: Scan
     parts: list[Part]
     settings: Settings
     pool: Pool
@@ -60,9 +63,12 @@ class Job:
         if stored is None:
             self._create_store(path, survey, faults, layout)
         self._fill_store(path, survey, faults)
-        for finding in gather_annotations(store.describe(path)).get("findings", ()):
+        gathered = gather_annotations(store.describe(path))
+        for finding in gathered.get("findings", ()):
             if finding not in faults.findings:
                 report(finding)
+        if "fit" in gathered and gathered["fit"].cause:
+            warnings.warn(gathered["fit"].cause, stacklevel=4)
 
     def _survey(self) -> Survey:
         """Read every part once."""
@@ -91,22 +97,24 @@ class Job:
         }
         description |= history_fields(result.history) | blank_notes(len(self.parts), result.fit)
         description |= annotation_keys(
-            pixel_size=result.pixel_size,
-            times=result.times,
-            length_unit=result.length_unit,
-            time_unit=result.time_unit,
+            pixel_size=self.sample.pixel_size,
+            times=self.sample.frame_times,
+            length_unit=self.sample.length_unit,
+            time_unit=self.sample.time_unit,
             findings=faults.findings,
             choice=result.choice,
             fit=result.fit,
         )
-        store.create(path, self.shape, description)
+        store.create(path, self.volume.shape(self.sample), description)
 
     def _fill_store(self, path: Path, survey: Survey, faults: SharedFaults) -> None:
         """Solve the slabs that the store still lacks."""
         with writing_hdf5(path, "r+") as file:
 
             def keep(part: Part, piece: Piece) -> None:
-                write_note(file, part.number, part.kept, piece.findings, piece.fit)
+                write_note(
+                    file, part.number, part.kept, piece.findings, piece.fit, piece.own_choice
+                )
                 store.fill(
                     file,
                     part.number,
@@ -118,12 +126,24 @@ class Job:
                 )
 
             fixed = replace(self.settings, **json.loads(text(file["choices"][()])))
-            tasks = {
-                part: partial(solve_part, self.volume, part, survey.to_part(fixed, part), faults)
-                for part in self.parts
-                if store.awaited(file, part.number, part.written)
-            }
+            ratio = self._tolerated_misfit(fixed, file)
+            tasks = {}
+            for part in self.parts:
+                if store.awaited(file, part.number, part.written):
+                    own, given = (survey.to_part(each, part) for each in (fixed, self.settings))
+                    fallback = Fallback(given, ratio) if ratio else None
+                    tasks[part] = partial(solve_part, self.volume, part, own, faults, fallback)
             self._run("slabs", tasks, keep, done=len(self.parts) - len(tasks))
+
+    def _tolerated_misfit(self, fixed: Settings, stored: Any) -> float | None:
+        """Return the misfit above which a slab chooses for itself, if the pilot's model is narrow.
+
+        The pilot may stand still, or deform smoothly, while something else happens in other slabs.
+        """
+        chosen = fixed.motion_model if self.settings.motion_model is None else None
+        if chosen not in ("still", "deformation"):
+            return None
+        return _WORSE_FIT * float(stored["fit_ratio"][()])
 
     def _run_one(self, stage: str, part: Part, task: Callable[[], Any]) -> Any:
         outcomes: dict[Part, Any] = {}

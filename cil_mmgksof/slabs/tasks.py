@@ -9,8 +9,9 @@ import numpy as np
 
 from cil_mmgksof.errors import NoMeasurementsError
 from cil_mmgksof.krylov.linear import Floats
-from cil_mmgksof.model.pipeline import Pipeline
+from cil_mmgksof.model.problem import Problem
 from cil_mmgksof.model.result import Result
+from cil_mmgksof.model.run import Run
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.repair.misfit import Fit
 from cil_mmgksof.repair.stage import repair_scan
@@ -36,6 +37,14 @@ class Piece(NamedTuple):
     converged: bool = True
     findings: tuple[Finding, ...] = ()
     fit: Fit | None = None
+    own_choice: bool = False
+
+
+class Fallback(NamedTuple):
+    """The open settings to turn to if the pilot's model leaves a misfit above `ratio`."""
+
+    settings: Settings
+    ratio: float
 
 
 class Pilot(NamedTuple):
@@ -63,13 +72,13 @@ def run_pilot(volume: Volume, part: Part, settings: Settings, faults: SharedFaul
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         fixed, result = _reconstruct(scan, settings)
-    fixed = replace(fixed, repairs=settings.repairs, noise_norm=result.noise_norm or None)
-    return Pilot(
-        fixed, result, [str(each.message) for each in caught if each.category is UserWarning]
-    )
+    doubts = [str(each.message) for each in caught if each.category is UserWarning]
+    return Pilot(replace(fixed, noise_norm=result.noise_norm or None), result, doubts)
 
 
-def solve_part(volume: Volume, part: Part, settings: Settings, faults: SharedFaults) -> Piece:
+def solve_part(
+    volume: Volume, part: Part, settings: Settings, faults: SharedFaults, fallback: Fallback | None
+) -> Piece:
     """Reconstruct one part; one that holds only air is zero."""
     scan = volume.read(part)
     if scan is None:
@@ -82,13 +91,16 @@ def solve_part(volume: Volume, part: Part, settings: Settings, faults: SharedFau
     if not scan.sinogram.any(where=True if scan.weights is None else scan.weights > 0):
         return Piece(findings=own)
     _, result = _reconstruct(scan, settings)
+    own_choice = False
+    if fallback and result.fit and result.fit.ratio > fallback.ratio:
+        (_, result), own_choice = _reconstruct(scan, fallback.settings), True
     images, flow = result.images, result.flow
     if images.ndim == 3:
         images = images[:, None]
         flow = np.concatenate([np.zeros_like(flow[:, :1]), flow], axis=1)[:, :, None]
     written = slice(part.written.start - solved.start, part.written.stop - solved.start)
     window = (..., written, *(slice(margin, -margin or None) for margin in faults.margins))
-    return Piece(images[window], flow[window], result.converged, own, result.fit)
+    return Piece(images[window], flow[window], result.converged, own, result.fit, own_choice)
 
 
 def _repair(scan: Scan, settings: Settings, faults: SharedFaults) -> Scan:
@@ -98,8 +110,13 @@ def _repair(scan: Scan, settings: Settings, faults: SharedFaults) -> Scan:
 
 
 def _reconstruct(repaired: Scan, settings: Settings) -> tuple[Settings, Result]:
-    pipeline = Pipeline(repaired, replace(settings, repairs=()))
-    while not pipeline.run.finished:
+    """Return the settings that fix every choice as it ended, and the result."""
+    with own_the_cores(settings.threads):
+        run = Run(Problem.of_scan(repaired), settings, screened="spots" in settings.repairs)
+    while not run.finished:
         stop_if_abandoned()
-        pipeline.run.step()
-    return pipeline.run.fixed_settings(), pipeline.result()
+        run.step()
+    result = run.result()
+    if result.fit and not result.converged:  # What is left may be the unfinished work.
+        result = replace(result, fit=replace(result.fit, cause=""))
+    return run.fixed_settings(), result

@@ -39,6 +39,10 @@ class Volume:
         self._prepare, self._version_1 = prepare, version_1
         self.slices = rows
 
+    def shape(self, sample: Scan) -> tuple[int, ...]:
+        """Return the shape of all the images, given the scan of any part."""
+        return (sample.frames, len(self.slices), *sample.image_shape[-2:])
+
     def rows(self, part: Part) -> range:
         """Return the detector rows that `part` reads."""
         return self._rows[part.solved.start : part.solved.stop]

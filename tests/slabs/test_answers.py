@@ -153,6 +153,23 @@ def test_dead_rows_do_not_stop_a_slab_of_one(scan, client, dead_in):
     assert (filled.mended, empty.mended) == (True, False)
 
 
+def test_a_slab_that_moves_is_not_held_still_by_a_pilot_at_rest(client):
+    angles = phantoms.schedule("golden", frames=4, views=6)
+    still, moving = (
+        phantoms.simulate(phantoms.pinball, image_shape=(16, 16), angles=angles, duration=duration)
+        for duration in (1e-6, 0.4)
+    )
+    sinogram = np.stack([2 * still.scan.sinogram, moving.scan.sinogram], axis=1)
+    write("mixed.h5", replace(still.scan, sinogram=sinogram, image_shape=(2, 16, 16)))
+    settings = Settings(repairs=(), max_iterations=100, oversampling=1, isotropic=True, strength=1)
+    reconstruct_slabs("mixed.h5", "out.h5", slab=1, settings=settings, client=client)
+    result = read_result("out.h5")
+    assert choices("out.h5")["motion_model"] == "still"
+    assert result.choice.summary.endswith("chose its own model (slices 1:2)")
+    frozen = relative_error(moving.truth.mean(axis=0) + 0 * moving.truth, truth=moving.truth)
+    assert relative_error(result.images[:, 1], truth=moving.truth) < 0.7 * frozen
+
+
 def test_a_store_keeps_the_units_and_times(scan, client):
     times = np.arange(20.0).reshape(4, 5)
     units = {"pixel_size": 0.5, "detector_pitch": 0.5, "length_unit": "mm", "time_unit": "s"}
