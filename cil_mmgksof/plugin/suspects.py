@@ -27,7 +27,8 @@ _MESSAGES = {
     "bins": f"some detector pixels look dead or hot: {_PASS_WEIGHTS}",
     "spots": f"some measurements look like outliers (stray hits): {_PASS_WEIGHTS}",
     "views": f"{{count}} of the views look blocked, blank or unlit: {_PASS_WEIGHTS}",
-    "beam": "air reads from {lowest:.3g} to {highest:.3g} instead of 0: apply FaultCorrector",
+    "beam": "the beam differs from the flat field, by {lowest:.3g} to {highest:.3g}: "
+    "apply FaultCorrector",
     "rings": "the data have stripes, which make rings: apply FaultCorrector",
     "truncation": "the object reaches beyond the image, which needs about {rows} × {columns} "
     "pixels: use the output_image_geometry of FaultCorrector",

@@ -64,7 +64,7 @@ def find_air(values: Doubles, *, contrast: float) -> Air | None:
         samples = np.clip(values[:, bins], middles - reach, middles + reach)
         halves = [half.mean(axis=1) for half in np.array_split(samples, 2, axis=1)]
         levels, gaps = samples.mean(axis=1), halves[0] - halves[1]
-        scatter = robust_size(gaps - np.median(gaps)) / 2
+        scatter = max(robust_size(gaps - np.median(gaps)) / 2, noise / len(bins) ** 0.5)
         bias = float(samples.mean(axis=0).std() / (len(bins) / 2) ** 0.5)
         if np.mean(samples == 0) > 0.2:  # It was clipped or masked, so its mean says nothing.
             levels = np.zeros_like(levels)

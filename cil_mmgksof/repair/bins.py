@@ -100,8 +100,10 @@ def _erratic(values: Doubles, contrast: float, noise: float, axis: float) -> Mas
     for run in runs(found):
         # A fibre near the axis lingers where its track turns, and is close by at other times.
         quiet = abs(departures[:, run]).max(axis=1) < scatter[run].max() / 2
-        around = abs(departures[quiet, max(run.start - _TRACK, 0) : run.stop + _TRACK])
-        moves = quiet.any() and np.median(around.max(axis=1)) > scatter[run].max() / 2
+        around = departures[quiet, max(run.start - _TRACK, 0) : run.stop + _TRACK]
+        loud = scatter[run].max() / 2
+        dense, light = (around > loud).any(axis=1), (around < -loud).any(axis=1)
+        moves = quiet.any() and (dense.mean() > 0.15 or light.mean() > 0.5)
         found[run] = not (moves or _has_twin(scatter, run, axis))
     return found
 

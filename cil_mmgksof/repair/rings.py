@@ -29,7 +29,8 @@ def find_rings(row: Sinogram, *, contrast: float, axis: float) -> Doubles | None
         return None
     size = _common_size(row.values, sectors)
     offsets = _lone_offsets(row.values, sectors, max(5 * size, _LEAST_LONE * contrast), axis)
-    if size > max(_LEAST * contrast, _LEAST_IN_NOISE * noise_size(row.values)):
+    in_noise = max(_LEAST_IN_NOISE, 2.5 / len(row.values) ** 0.5)
+    if size > max(_LEAST * contrast, in_noise * noise_size(row.values)):
         offsets += _rough_part(row.values - offsets, size)
     return offsets if offsets.any() else None
 

@@ -35,6 +35,20 @@ def find_spots(row: Sinogram, *, contrast: float) -> Mask:
     return found
 
 
+def not_in_other_rows(hits: Mask, row: Sinogram, others: list[Doubles]) -> Mask:
+    """Return `hits` without the dark ones that the values of the `others` rows share.
+
+    In a cone beam a grain passes from row to row as it turns, so one row alone cannot confirm it.
+    """
+    if not hits.any() or not others:
+        return hits
+    background = row.without(hits).values
+    heights = row.values - background
+    shared = hits & (heights > 0) & (np.max(others, axis=0) - background > 2 * _ECHO * heights)
+    along_bins = np.outer([0, 1, 0], [1, 1, 1]) > 0
+    return hits & ~ndimage.binary_propagation(shared, along_bins, mask=hits)
+
+
 def describe_spots(count: int, total: int) -> Finding:
     """Report `count` values that were left out, of `total`."""
     return Finding(

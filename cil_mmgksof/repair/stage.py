@@ -9,7 +9,7 @@ import numpy as np
 from cil_mmgksof.repair.bins import describe_bins, find_bad_bins
 from cil_mmgksof.repair.rings import describe_rings, find_rings
 from cil_mmgksof.repair.sinogram import Sinogram, by_row
-from cil_mmgksof.repair.spots import describe_spots, find_spots
+from cil_mmgksof.repair.spots import describe_spots, find_spots, not_in_other_rows
 from cil_mmgksof.repair.survey import SharedFaults, find_shared_faults
 from cil_mmgksof.scan.findings import FAULTS
 from cil_mmgksof.scan.record import Scan
@@ -72,6 +72,10 @@ def _mend_rows(scan: Scan, repairs: Collection[str], shared: SharedFaults) -> di
             row = row.without(bad_bins[index])
         if "spots" in repairs:
             hits = find_spots(row, contrast=contrast)
+            if scan.is_cone:
+                beside = (each for each in (index - 1, index + 1) if 0 <= each < rows)
+                others = [Sinogram.of_row(scan, each).values for each in beside if hits.any()]
+                hits = not_in_other_rows(hits, given, others)
             row, spots = row.without(hits), spots + int(hits.sum())
         rings = find_rings(row, contrast=contrast, axis=axis) if "rings" in repairs else None
         if rings is not None:

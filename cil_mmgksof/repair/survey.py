@@ -9,7 +9,7 @@ import numpy as np
 
 from cil_mmgksof.repair.air import find_air
 from cil_mmgksof.repair.axis import describe_axis, find_axis
-from cil_mmgksof.repair.beam import describe_beam, find_beam_levels
+from cil_mmgksof.repair.beam import describe_beam, describe_flicker, find_beam_levels, find_flicker
 from cil_mmgksof.repair.bins import find_bad_bins
 from cil_mmgksof.repair.rays import Rays
 from cil_mmgksof.repair.sinogram import Sinogram, by_row, noise_size, running_median
@@ -115,12 +115,15 @@ def _survey(
     bands = [band.select(good) for band in bands]
 
     airs = [find_air(band.values, contrast=contrast) for band in bands]
-    levels = find_beam_levels([air for air in airs if air is not None], contrast=contrast)
+    if any(airs):
+        levels, describe = find_beam_levels([*filter(None, airs)], contrast=contrast), describe_beam
+    else:
+        levels, describe = find_flicker(_bands(bands, 1)[0], contrast=contrast), describe_flicker
     if levels is not None:
         bands = [band.minus(levels[:, None]) for band in bands]
         if "beam" in repairs:
             every = np.interp(np.arange(len(bad)), good, levels)
-            shared = _with(shared, describe_beam(levels), levels=tuple(every.tolist()))
+            shared = _with(shared, describe(levels), levels=tuple(every.tolist()))
     if scan.angles is None:
         return shared
 

@@ -66,7 +66,7 @@ def _leaves_grid(band: Sinogram, rays: Rays, distances: np.ndarray, contrast: fl
     rows, columns = rays.scan.image_shape[-2:]
     reach = (columns * abs(np.cos(normals)) + rows * abs(np.sin(normals))) / 2
     misses = abs(distances) > reach * rays.scan.pixel_size + rays.bin_width
-    inside = band.values * shadow(band.values, contrast=contrast)
+    inside = band.values * shadow(band.values, contrast=3 * contrast)  # above an uneven flat field
     outside = (inside * misses).sum(axis=1)
     least = max(_LEAST_OUTSIDE * inside.sum(axis=1).mean(), 0.1 * contrast)
     return bool(np.mean(outside > least) > _FEW_VIEWS)

@@ -103,7 +103,7 @@ def hit(values):
         (scan_of(axis=2), np.copy, "axis at column 49.5.*FaultCorrector"),
         (scan_of(), lambda values: np.exp(-values / 50), "TransmissionAbsorptionConverter"),
         (scan_of(), hit, "outliers.*output_weights"),
-        (scan_of(), lambda values: values + 9, "air reads"),
+        (scan_of(), lambda values: values + 9, "beam differs"),
         (scan_of(angles=np.deg2rad(golden())), np.copy, "radian"),
     ],
 )

@@ -115,6 +115,16 @@ def test_the_beam_is_levelled(exposure):
     assert np.sqrt(np.mean((mended.sinogram - clean.sinogram) ** 2)) < 0.15
 
 
+def test_flicker_is_found_without_air():
+    levels = np.random.default_rng(1).normal(0, 5, (12, 10, 1))
+    clean, mended = spoiled(
+        lambda sinogram: np.add(sinogram, levels, out=sinogram),
+        scan_of(grains, golden(12), bins=48),
+    )
+    assert faults_of(mended) == ["beam", "truncation"]
+    assert (mended.sinogram - clean.sinogram).std() < 0.6 * levels.std()
+
+
 def test_a_long_object_that_hides_the_air_in_some_views_is_not_taken_for_the_beam():
     def bar(t):
         return [(x, 0, 12, 0.3) for x in range(-60, 61, 4)]

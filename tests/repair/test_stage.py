@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 from shadows import BINS, faults_of, golden, scan_of, still
 
-from cil_mmgksof import Settings, read, reconstruct, thin_views
+from cil_mmgksof import Settings, phantoms, read, reconstruct, thin_views
 from cil_mmgksof.repair.stage import repair_scan
 from cil_mmgksof.repair.survey import SharedFaults, find_shared_faults
 from cil_mmgksof.scan.findings import FAULTS
@@ -83,6 +83,18 @@ def test_a_cone_beam_is_mended():
     mended = repair_scan(cone)
     assert mended.axis_offset == pytest.approx(-3, abs=0.1)
     assert mended.image_shape == cone.image_shape
+
+
+def test_grains_that_pass_through_the_rows_of_a_cone_are_no_spots():
+    angles = golden(5, 8)
+    scan = phantoms.simulate(
+        phantoms.spheres, image_shape=(28, 28, 28), angles=angles, beam="cone", oversampling=1
+    ).scan
+    assert not repair_scan(scan).findings
+    sinogram = scan.sinogram.copy()
+    sinogram[2, 18, 3, 4:6] = sinogram.max()
+    mended = repair_scan(replace(scan, sinogram=sinogram))
+    assert np.argwhere(mended.weights == 0).tolist() == [[2, 18, 3, 4], [2, 18, 3, 5]]
 
 
 def test_a_scan_of_matrices_is_mended_if_they_are_views(faulty):
