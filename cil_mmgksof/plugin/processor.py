@@ -3,7 +3,6 @@
 import warnings
 import weakref
 from collections.abc import Collection
-from dataclasses import fields
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,12 +11,11 @@ from cil.framework import AcquisitionData, BlockDataContainer, ImageGeometry, Pr
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.plugin import containers
 from cil_mmgksof.plugin.conversion import to_scan
-from cil_mmgksof.plugin.geometry import is_upside_down
+from cil_mmgksof.plugin.geometry import default_grid, is_upside_down
 from cil_mmgksof.plugin.suspects import TRANSMISSION
 from cil_mmgksof.repair.stage import repair_scan
 from cil_mmgksof.repair.survey import looks_like_transmission
 from cil_mmgksof.scan.findings import FAULTS, checked_repairs
-from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.threads import own_the_cores
 
 Data: TypeAlias = AcquisitionData | BlockDataContainer
@@ -89,7 +87,7 @@ class FaultCorrector(Processor):
     def process(self, out: Data | None = None) -> Data:
         """Return the mended data, in `out` if that is given, which may be the input."""
         data = self.get_input()
-        scan = _unstated(to_scan(data, image_geometry=self.image_geometry, weights=self.weights))
+        scan = to_scan(data, image_geometry=self.image_geometry, weights=self.weights)
         if looks_like_transmission(scan):
             raise ValueError(TRANSMISSION)
         with own_the_cores(None):
@@ -100,7 +98,7 @@ class FaultCorrector(Processor):
 
         geometries = [part.geometry.copy() for part in containers.parts(data)]
         grid = self.image_geometry
-        grid = geometries[0].get_ImageGeometry() if grid is None else grid
+        grid = default_grid(geometries[0]) if grid is None else grid
         grid = containers.with_frames(grid, scan.frames)
         grid.voxel_num_y, grid.voxel_num_x = mended.image_shape[-2:]
         for geometry in geometries:
@@ -109,14 +107,6 @@ class FaultCorrector(Processor):
         self.findings, self.output_image_geometry = mended.findings, grid
         self.output_weights = _filled(_new(data, geometries), geometries, weights)
         return _filled(_new(data, geometries) if out is None else out, geometries, mended.sinogram)
-
-
-def _unstated(scan: Scan) -> Scan:
-    """Return `scan` with its axis open if that is CIL's default, which says nothing."""
-    if abs(scan.axis_offset) > 1e-6 * scan.detector_pitch:
-        return scan
-    kept = (field.name for field in fields(scan) if field.name != "axis_offset")
-    return Scan(**{name: getattr(scan, name) for name in kept})
 
 
 def _move_axis(geometry: Any, distance: float) -> None:

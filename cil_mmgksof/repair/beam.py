@@ -46,7 +46,7 @@ def find_flicker(row: Sinogram, *, contrast: float) -> Doubles | None:
     if row.angles is None or count < _FEWEST_VIEWS:
         return None
     parts = np.array([part.mean(axis=1) for part in np.array_split(row.values, _PARTS, axis=1)])
-    waves = np.deg2rad(row.angles)[:, None] * np.arange(min(count // 8, 12) + 1)
+    waves = np.deg2rad(row.angles)[:, None] * np.arange(min(count // 16, 12) + 1)
     by_angle = np.c_[np.cos(waves), np.sin(waves)]
     slow = np.zeros_like(parts)
     for _ in range(3):

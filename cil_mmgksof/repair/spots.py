@@ -15,11 +15,12 @@ _ECHO = 0.35  # the share of a spot's height at which another view confirms it
 _LEVELS = 8
 
 
-def find_spots(row: Sinogram, *, contrast: float) -> Mask:
+def find_spots(row: Sinogram, *, contrast: float, cone: bool) -> Mask:
     """Return which values are stray hits, shape (views, bins).
 
     A spot stands out from its neighbours far more than the noise and texture at its level do. A
     small grain or a crack does so too, but shows in neighbouring views as well, and is spared.
+    In a `cone` beam a row sees other matter in each view, so the views' totals say nothing.
     """
     found = np.zeros(row.values.shape, bool)
     live = row.live_views
@@ -29,7 +30,7 @@ def find_spots(row: Sinogram, *, contrast: float) -> Mask:
     row = row.minus(_stripes(row))
     noise = noise_size(row.values)
     for window in _WINDOWS:
-        spots = _find(row, window, contrast, noise)
+        spots = _find(row, window, contrast, noise, weigh=not cone and len(row.values) > 6)
         found[live] |= spots
         row = row.without(spots)
     return found
@@ -66,7 +67,7 @@ def _stripes(row: Sinogram) -> Doubles:
     return np.median(some - running_median(some, _WINDOWS[0]), axis=0)
 
 
-def _find(row: Sinogram, window: int, contrast: float, noise: float) -> Mask:
+def _find(row: Sinogram, window: int, contrast: float, noise: float, *, weigh: bool) -> Mask:
     background = running_median(row.values, window)
     heights = row.values - background
     alive = row.weights > 0
@@ -82,7 +83,7 @@ def _find(row: Sinogram, window: int, contrast: float, noise: float) -> Mask:
     # A hit changes its view's total, and a plate seen edge-on does not.
     totals = row.values.sum(axis=1)
     surplus = totals - running_median(totals, 7)
-    doubt = 4 * robust_size(np.diff(totals)) / 2**0.5 if len(totals) > 6 else np.inf
+    doubt = 4 * robust_size(np.diff(totals)) / 2**0.5 if weigh else np.inf
 
     found = np.zeros_like(alive)
     neighbours = _Neighbours(row, heights)

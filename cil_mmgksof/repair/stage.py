@@ -56,7 +56,7 @@ def repair_scan(
 
 
 def _mend_rows(scan: Scan, repairs: Collection[str], shared: SharedFaults) -> dict[str, Any]:
-    """Mend each detector row alone, so that slabs give what the whole volume does."""
+    """Mend the detector row by row, so that slabs give what the whole volume does."""
     rows, contrast, axis = by_row(scan.sinogram).shape[1], shared.contrast, shared.axis_column
     bad_views = np.isin(np.arange(scan.frames * scan.views), shared.bad_views)
     bad_bins, offsets = np.zeros((rows, scan.bins), bool), np.zeros((rows, scan.bins))
@@ -71,7 +71,7 @@ def _mend_rows(scan: Scan, repairs: Collection[str], shared: SharedFaults) -> di
             bad_bins[index] = find_bad_bins(row, contrast=contrast, axis=axis)
             row = row.without(bad_bins[index])
         if "spots" in repairs:
-            hits = find_spots(row, contrast=contrast)
+            hits = find_spots(row, contrast=contrast, cone=scan.is_cone)
             if scan.is_cone:
                 beside = (each for each in (index - 1, index + 1) if 0 <= each < rows)
                 others = [Sinogram.of_row(scan, each).values for each in beside if hits.any()]

@@ -101,7 +101,7 @@ def _survey(
     scan: Scan, rows: list[Sinogram], repairs: Collection[str], *, contrast: float, axis: float
 ) -> SharedFaults:
     """Find the shared faults in some `rows`, given first guesses of the contrast and the axis."""
-    bands = _bands([_despiked(row, contrast, axis) for row in rows])
+    bands = _bands([_despiked(row, contrast, axis, cone=scan.is_cone) for row in rows])
     contrast = max(map(_contrast, bands)) or contrast
     shared = SharedFaults(contrast=contrast, axis_column=axis)
 
@@ -192,9 +192,11 @@ def _is_inverted(rows: list[Sinogram], contrast: float) -> bool:
     return bool(highest)
 
 
-def _despiked(row: Sinogram, contrast: float, axis: float) -> Sinogram:
+def _despiked(row: Sinogram, contrast: float, axis: float, *, cone: bool) -> Sinogram:
     mended = row.without(find_bad_bins(row, contrast=contrast, axis=axis))
-    return replace(row, values=mended.without(find_spots(mended, contrast=contrast)).values)
+    return replace(
+        row, values=mended.without(find_spots(mended, contrast=contrast, cone=cone)).values
+    )
 
 
 def _bands(rows: list[Sinogram], count: int = _BANDS) -> list[Sinogram]:
@@ -202,7 +204,7 @@ def _bands(rows: list[Sinogram], count: int = _BANDS) -> list[Sinogram]:
     bands = []
     for members in np.array_split(np.arange(len(rows)), min(count, len(rows))):
         group = [rows[each] for each in members]
-        live = np.array([row.live_views for row in group])[..., None]
+        live = np.array([row.weights.any(axis=1) for row in group])[..., None]
         values = np.sum([row.values for row in group] * live, axis=0) / live.sum(axis=0).clip(1)
         weights = np.mean([row.weights for row in group], axis=0)
         bands.append(replace(group[0], values=values, weights=weights))

@@ -26,7 +26,7 @@ def find_bad_views(row: Sinogram, *, contrast: float) -> Mask:
     The total of a view changes little with its angle, and gradually with time. A view whose total
     is out of line is bad, unless a change in the beam's strength explains it.
     """
-    found, live = np.zeros(len(row.values), bool), row.live_views
+    found, live = np.zeros(len(row.values), bool), row.weights.sum(axis=1) > 0
     if live.sum() < _FEWEST_VIEWS:
         return found
     row = row.select(live)
@@ -34,7 +34,9 @@ def find_bad_views(row: Sinogram, *, contrast: float) -> Mask:
     totals = row.values.mean(axis=1)
     above_air = totals - edges.min(axis=1)
     least = max(_LEAST * abs(np.median(above_air)), 0.005 * contrast)
-    odd = _out_of_line(totals, row, least) & _out_of_line(above_air, row, least)
+    counts = np.count_nonzero(row.weights, axis=1)
+    whole = counts > 0.9 * counts.max()  # Interpolation over a wide gap spoils a total.
+    odd = whole & _out_of_line(totals, row, least) & _out_of_line(above_air, row, least)
 
     # These need no good neighbours, and so find a long run of bad views too.
     floors = np.quantile(row.values, 0.1, axis=1)

@@ -76,6 +76,15 @@ def test_a_volume_keeps_its_order_of_axes_and_rows():
     assert mended.geometry.config.system.rotation_axis.position[0] == pytest.approx(2, abs=0.1)
 
 
+def test_a_cone_beam_gets_its_axis():
+    geometry = AcquisitionGeometry.create_Cone3D([0, -300, 0], [0, 300, 0]).set_panel(
+        (BINS, 3), (2, 2)
+    )
+    data = channels(geometry, np.stack([sinogram(axis=-2, source=300)] * 3, axis=2))
+    position = FaultCorrector()(data).geometry.config.system.rotation_axis.position
+    np.testing.assert_allclose(position, [-2, 0, 0], atol=0.1)
+
+
 def test_an_axis_in_the_geometry_is_kept_with_a_warning():
     geometry = AcquisitionGeometry.create_Parallel2D(rotation_axis_position=[-3, 0]).set_panel(BINS)
     data = channels(geometry, sinogram(axis=3))

@@ -106,6 +106,15 @@ def test_bad_views_get_no_weight():
     assert mended.sinogram.max() < 110
 
 
+def test_an_unlit_view_is_found_though_reading_has_masked_most_of_it():
+    scan = scan_of()
+    sinogram, weights = scan.sinogram.copy(), np.ones_like(scan.sinogram)
+    sinogram[3, 4], weights[3, 4] = 400, np.arange(BINS) % 3 == 0
+    weights[5, 5, 20:60] = 0  # A mask of the user's is no fault.
+    mended = repair_scan(replace(scan, sinogram=sinogram, weights=weights))
+    assert np.argwhere(~mended.weights.any(axis=2)).tolist() == [[3, 4]]
+
+
 @pytest.mark.parametrize("exposure", [-20, 0, 100])
 def test_the_beam_is_levelled(exposure):
     flicker = np.random.default_rng(1).standard_normal(80)
