@@ -40,7 +40,7 @@ def main() -> None:
     warnings.simplefilter("ignore")
     angles = phantoms.schedule("golden", frames=8, views=12, arc=360)
     scan, truth, _ = phantoms.simulate(
-        phantoms.deforming, image_shape=(SIDE, SIDE), angles=angles, beam="fan", duration=0.5
+        phantoms.deforming, image_shape=(SIDE, SIDE), angles=angles, duration=0.5
     )
 
     def error(sinogram: np.ndarray, side: int, **settings: object) -> float:

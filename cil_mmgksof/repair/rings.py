@@ -18,6 +18,7 @@ _LEAST = 0.001  # of the contrast
 _LEAST_LONE = 0.015  # likewise
 _LEAST_IN_NOISE = 0.2
 _CURVATURES = np.geomspace(1e-4, 1e3, 15)  # the object's, as variances over the offsets'
+_EDGE = 0.6  # four times the smoothed curvature of offsets of size 1
 _STRETCH = 4.0  # bins, over which the object's curvature is judged
 
 
@@ -83,7 +84,12 @@ def _rough_part(values: Doubles, size: float) -> Doubles:
     roughness = ndimage.uniform_filter1d(changes**2, 5, axis=1)
     weights = 1 / (roughness + np.median(roughness) + 1e-6 * size**2)
     mean = np.average(curvature, axis=0, weights=weights) / size
-    solution = linalg.solveh_banded(_covariance(_own_curvature(mean)), mean)
+    own = usual = _own_curvature(mean)
+    # The edge of a centred object turns the slope for good, as no stripe does. It must stay sharp.
+    edges = ndimage.maximum_filter1d(abs(ndimage.gaussian_filter1d(mean, 1.5)) > _EDGE, 5)
+    for _ in range(4):
+        solution = linalg.solveh_banded(_covariance(own), mean)
+        own = usual + edges * (own * solution) ** 2
     return size * np.convolve(solution, [1, -2, 1])
 
 
