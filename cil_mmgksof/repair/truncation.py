@@ -15,7 +15,7 @@ from cil_mmgksof.repair.sinogram import Sinogram
 from cil_mmgksof.scan.findings import Finding
 
 _WIDEST = 2.0  # fields of view; what lies further out adds a nearly even offset
-_SPARE = 1.2
+_SPARE = 1.1  # more room lets unseen matter spread out, and the image sag in the middle
 _LEAST_OUTSIDE = 0.002  # the share of the object that may lie outside the grid
 _FEW_VIEWS = 0.03
 

@@ -163,15 +163,16 @@ def test_a_lone_stripe_is_subtracted():
 
 
 @pytest.mark.parametrize(
-    ("fields", "words"),
-    [({"bins": 48}, "field of view"), ({"image_shape": (40, 51)}, "the grid")],
+    ("fields", "words", "least"),
+    [({"bins": 48}, "field of view", 64), ({"image_shape": (40, 51)}, "the grid", 70)],
 )
-def test_the_grid_grows_to_hold_the_object(fields, words):
+def test_the_grid_grows_to_hold_the_object(fields, words, least):
+    # It is 70 wide. Beyond the detector that is a guess, and too large a grid harms as well.
     scan = scan_of(still, **fields)
     mended = repair_scan(scan)
     assert faults_of(mended) == ["truncation"]
     assert words in mended.findings[0].message
-    assert all(70 <= side <= 96 for side in mended.image_shape)
+    assert all(least <= side <= 78 for side in mended.image_shape)
     assert not (np.subtract(mended.image_shape, scan.image_shape) % 2).any()
 
 
