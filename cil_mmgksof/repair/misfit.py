@@ -77,7 +77,7 @@ def assess_fit(*, residual: Floats, data: Floats, weights: Floats, views: tuple[
     if bins >= _FEWEST_BINS and len(data) > 1:
         if (
             broad_ratio > max(1.2, 0.015 * signal)
-            or ratio > max(3, 0.08 * signal)
+            or ratio > max(5, 0.2 * signal)
             or math.sqrt(squares.max() / rows) > max(15, 1.5 * signal)
         ):
             measured = weights[:, worst] > 0
