@@ -4,24 +4,26 @@ python benchmarks/flow_confidence.py CASES --pinball data_30Time_1RandEach.mat
 """
 
 import argparse
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 from pages import ROOT, markdown, rewrite
 from scipy.io import loadmat
 
-from cil_mmgksof import Result, read, read_result, reconstruct, write
+from cil_mmgksof import Result, Settings, read, read_result, reconstruct, write
 from cil_mmgksof.metrics import endpoint_error
 
 MOVING = ("tooth", "tooth_fast", "crush", "sweep")
 HIGH, LOW = 0.5, 0.2
 
 
-def solved(name: str, scan: Path, cache: Path | None) -> Result:
-    """Return the default reconstruction of a scan, from the folder `cache` if it is there."""
+def solved(name: str, scan: Path, cache: Path | None, *, quick: bool = False) -> Result:
+    """Return the reconstruction of a scan, from the folder `cache` if it is there."""
+    name += "_quick" * quick
     if cache and (cache / f"{name}.npz").exists():
         return read_result(cache / f"{name}.npz")
-    result = reconstruct(read(scan))
+    result = reconstruct(read(scan), settings=Settings(quick=quick))
     if cache:
         write(cache / f"{name}.npz", result)
     return result
@@ -61,9 +63,10 @@ def main() -> None:
     options = parser.parse_args()
 
     rows = []
-    for name in MOVING:
-        result = solved(name, options.cases / f"{name}.npz", options.cache)
-        rows.append(error_row(name, result, dict(np.load(options.cases / f"{name}.reference.npz"))))
+    for quick, name in product((False, True), MOVING):
+        result = solved(name, options.cases / f"{name}.npz", options.cache, quick=quick)
+        truth = dict(np.load(options.cases / f"{name}.reference.npz"))
+        rows.append(error_row(name + ", quick" * quick, result, truth))
     heads = [
         "Scan",
         "High: share",
@@ -76,13 +79,13 @@ def main() -> None:
 
     pinball = solved("pinball", options.pinball, options.cache)
     true = loadmat(options.pinball)["image"].transpose(2, 0, 1)[:-1]
-    gel = solved("gel9", options.cases / "gel9.npz", options.cache)
+    gel = solved("gel9", options.cases / "gel9.npz", options.cache, quick=True)
     uptake = np.diff(gel.images, axis=0) > 0.05 * np.percentile(gel.images, 99.5)
     rows = [
         region_row("The pinball's ball, which moves", pinball, true > 0.6),
         region_row("The still ellipse around it", pinball, (true > 0.1) & (true < 0.3)),
         region_row("The air around that", pinball, true == 0),
-        region_row("The still gel, where it brightens by 5 % a frame", gel, uptake),
+        region_row("The still gel where it brightens by over 5 % a frame, quick", gel, uptake),
     ]
     heads = ["Region", "Mean speed", "Mean confidence", "Share that is high"]
     rewrite(options.page, "regions", markdown(heads, rows))
