@@ -17,7 +17,7 @@ _MOTION = (
     "the views of a frame are shifted against each other: the object moves within a frame (give "
     "the views' times, or use fewer views a frame), or the axis offset or the angles are wrong"
 )
-_SMOOTHING = "the images are smoother than the data: lower the parameter λ, or iterate for longer"
+SMOOTHING = "the images are smoother than the data: lower the parameter λ, or iterate for longer"
 _TOTALS = (
     "the views disagree on how much matter there is: the beam flickers, or is hardened or "
     "scattered by the object; correct the data for that"
@@ -87,12 +87,14 @@ def _broad_cause(residual: Doubles, data: Doubles, measured: Mask) -> str:
     air = find_air(data, contrast=contrast)
     if unreached > 0.25:  # Rays that meet little of the image have met something.
         return _AIR if air and np.median(air.levels) > 0.01 * contrast else _TRUNCATION
+    # A regulariser takes a little from every view, whereas views that disagree err both ways.
+    gains = multiples(level)
+    shrinkage = len(gains) * min(gains.mean(), 0) ** 2
     shares = {
         _AXIS if one_way else _MOTION: np.sum(shifts**2),
-        _TOTALS if air else _TRUNCATION: max(
-            np.sum(multiples(each) ** 2) for each in (level, measured.astype(float))
-        ),
-        _SMOOTHING: np.sum(multiples(curve).clip(0) ** 2),
+        _TOTALS if air else _TRUNCATION: len(gains)
+        * max(gains.var(), multiples(measured.astype(float)).var()),
+        SMOOTHING: np.sum(multiples(curve).clip(0) ** 2) + shrinkage,
         _BACKGROUND: len(residual) * np.sum(residual.mean(axis=0) ** 2),
         _NEGATIVE: np.sum(residual[level < 0].clip(0) ** 2),
         _GEOMETRY: 0.25 * total,

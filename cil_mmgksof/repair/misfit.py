@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from cil_mmgksof.krylov.linear import Doubles, Floats
-from cil_mmgksof.repair.causes import RINGS, is_striped, likeliest_cause
+from cil_mmgksof.repair.causes import RINGS, SMOOTHING, is_striped, likeliest_cause
 from cil_mmgksof.scan.blur import estimate_blurred_noise
 
 _MOST_ROWS = 16
@@ -65,7 +65,9 @@ def assess_fit(*, residual: Floats, data: Floats, weights: Floats, views: tuple[
     for row in range(rows):
         squares += scaled(residual, row) ** 2
         counts += weights[:, row] > 0
-        broad[row] = np.sum(ndimage.gaussian_filter1d(scaled(residual, row), _BROAD, axis=1) ** 2)
+    for view in range(len(data)):
+        smooth = ndimage.gaussian_filter(residual[view] * np.sqrt(weights[view]) / noise, _BROAD)
+        broad += np.sum(smooth**2, axis=1)
     count = max(counts.sum(), 1)
     ratio, broad_ratio = math.sqrt(squares.sum() / count), math.sqrt(broad.sum() / count)
 
@@ -82,6 +84,8 @@ def assess_fit(*, residual: Floats, data: Floats, weights: Floats, views: tuple[
         ):
             measured = weights[:, worst] > 0
             cause = likeliest_cause(residual[:, worst] * measured, data[:, worst], measured, views)
+            if cause == SMOOTHING and broad_ratio < 0.05 * signal:  # That much is the method's aim.
+                cause = ""
         elif ratio > 0.015 * signal and is_striped(scaled(residual, worst)):
             cause = RINGS
     return Fit(

@@ -38,6 +38,14 @@ def test_the_figures_by_view_and_bin_skip_what_has_no_weight():
     assert fit == fit_of(residual, noise, weights) != fit_of(noise, noise, weights)
 
 
+def test_what_is_fine_across_the_rows_of_a_volume_is_no_structure():
+    data = np.repeat(integrals(grains, golden()).reshape(-1, 1, BINS), 12, axis=1).astype("f4")
+    arrays = {"data": data, "weights": np.ones_like(data), "views": (10,) * 8}
+    signs = np.float32([1, -1] * 6)[:, None]
+    assert not assess_fit(residual=0.03 * data * signs, **arrays).cause
+    assert assess_fit(residual=0.03 * data, **arrays).cause
+
+
 def add(where, value):
     def change(sinogram):
         sinogram[where] += value
