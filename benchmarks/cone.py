@@ -2,6 +2,7 @@
 
     python benchmarks/cone.py projector    # needs RTK: pip install itk-rtk
     python benchmarks/cone.py balls        # needs CIL
+    python benchmarks/cone.py causes
     python benchmarks/cone.py large        # Linux only; needs a machine to itself
 
 Each rewrites its tables in docs/cone.md.
@@ -14,13 +15,14 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from pages import ROOT, markdown, rewrite
 
-from cil_mmgksof import Scan, Settings, phantoms, read_result, write
+from cil_mmgksof import Scan, Settings, phantoms, read_result, reconstruct, write
 from cil_mmgksof.metrics import relative_error
 from cil_mmgksof.scan.projector import projector
 from cil_mmgksof.threads import thread_count, use_threads
@@ -95,14 +97,14 @@ def time_pairs(scan: Scan, volume: np.ndarray, threads: int) -> list[float]:
     return [ours, forward + matched, forward + timed(lambda: back(matched=False).Update)]
 
 
-def simulate(options: argparse.Namespace, beam: str, oversampling: int = 3) -> phantoms.Simulation:
+def simulate(options: argparse.Namespace, beam: str, **others: float) -> phantoms.Simulation:
     """Scan the balls that rise and sink."""
     return phantoms.simulate(
         phantoms.spheres,
         image_shape=(options.size,) * 3,
         angles=phantoms.schedule("shifted", frames=options.frames, views=options.views, arc=360),
         beam=beam,
-        oversampling=oversampling,
+        **others,
     )
 
 
@@ -175,6 +177,25 @@ def balls(options: argparse.Namespace, folder: Path) -> None:
     rewrite(PAGE, "balls", f"{describe(options)}:\n\n{table}")
 
 
+def causes(options: argparse.Namespace, folder: Path) -> None:
+    """Show how much of the difference between the beams is due to the size of the voxels."""
+    rows, settings = [], Settings(quick=True, repairs=())
+    for noise, own_grid in ((0.01, False), (0.01, True), (0.05, False)):
+        errors = []
+        for beam in ("parallel", "cone"):
+            scan, truth, _ = simulate(options, beam, noise=noise)
+            if own_grid:
+                draws = scan.sinogram - simulate(options, beam, noise=0).scan.sinogram
+                shadows = projector(scan).matvec(truth).reshape(draws.shape)
+                scan = replace(scan, sinogram=shadows + draws)
+            errors.append(relative_error(reconstruct(scan, settings=settings).images, truth=truth))
+        source = "The reconstruction's own voxels" if own_grid else "A finer grid"
+        figures = [f"{error:.3f}" for error in errors]
+        rows.append([source, f"{100 * noise:g} %", *figures, f"{errors[1] / errors[0]:.2f}"])
+    table = markdown(["Data made on", "Noise", "Parallel beam", "Cone beam", "Ratio"], rows)
+    rewrite(PAGE, "causes", f"{describe(options)}, with `--quick --no-repairs`:\n\n{table}")
+
+
 def large(options: argparse.Namespace, folder: Path) -> None:
     """Reconstruct a large volume in one piece, and measure its time and memory."""
     (scan, truth, _), rows = simulate(options, "cone", oversampling=2), []
@@ -195,13 +216,16 @@ def main() -> None:
     commands.add_parser("projector", help=projector_tables.__doc__).set_defaults(
         run=projector_tables
     )
-    for run, size, frames, views in ((balls, 32, 6, 5), (large, 256, 10, 20)):
+    for run, size, frames, views in ((balls, 32, 6, 5), (causes, 32, 6, 5), (large, 256, 10, 20)):
         command = commands.add_parser(run.__name__, help=run.__doc__)
         command.set_defaults(run=run)
         command.add_argument("--size", type=int, default=size, help="the cube's side")
         command.add_argument("--frames", type=int, default=frames)
         command.add_argument("--views", type=int, default=views, help="in a frame")
-        command.add_argument("--quick", action="store_true", help="reconstruct with --quick only")
+        if run is not causes:
+            command.add_argument(
+                "--quick", action="store_true", help="reconstruct with --quick only"
+            )
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         options.run(options, Path(folder))
