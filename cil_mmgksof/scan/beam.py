@@ -1,8 +1,9 @@
-"""Projection along a fan or parallel beam, from footprints that are stored or made on demand.
+"""Projection along a fan or parallel beam.
 
-Either way the products run the same arithmetic, so the choice changes time and memory alone. A
-*stack* is the images that share a list of angles: the slices of one frame, or those of every frame
-if the angles never change. A thread owns whole images, so that nothing races.
+A *stack* is the images that share a list of angles: the slices of one frame, or those of every
+frame if the angles never change. A shallow stack is left to `tiles`. A deep one shares its
+footprints, which are stored or made on demand: the arithmetic is the same, so that choice changes
+time and memory alone. A thread owns whole images, so that nothing races.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from cil_mmgksof.memory import available_bytes
 from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.scan.simd import multiply_add
 from cil_mmgksof.scan.strips import Bins, count_groups, view_coefficients, write_footprints
+from cil_mmgksof.scan.tiles import back_project_tiles, project_tiles
 from cil_mmgksof.threads import kernel, spread
 
 Kernel = Callable[..., None]
@@ -27,11 +29,8 @@ MEMORY_SHARE = 1 / 3
 # A deep stack is projected this many images at a time, one in each lane of a vector.
 _LANES = 16
 _LEAST_DEPTH_FOR_LANES = 5
-_BAND_PIXELS = 8192
 
 _add_lanes = multiply_add(_LANES)
-# A group has three taps. The fourth lane is read and written, but never used.
-_add_taps = multiply_add(4)
 
 
 class _Footprints(NamedTuple):
@@ -51,7 +50,7 @@ class BeamProjector(LinearMap):
     ----------
     scan : Scan
     memory_share : float
-        The footprints are stored if they need less than this share of the free memory.
+        A deep stack's footprints are stored if they need less than this share of the free memory.
 
     Attributes
     ----------
@@ -76,7 +75,8 @@ class BeamProjector(LinearMap):
         coefficients = view_coefficients(scan, distinct)
         groups = count_groups(scan, coefficients)
         pixel_views = len(distinct) * rows * columns
-        self.stored = pixel_views * (2 + 12 * groups) < memory_share * available_bytes()
+        self._is_deep, size = depth >= _LEAST_DEPTH_FOR_LANES, pixel_views * (2 + 12 * groups)
+        self.stored = self._is_deep and size < memory_share * available_bytes()
         kept = len(distinct) if self.stored else 0
         self._table = _Footprints(
             coefficients,
@@ -89,20 +89,21 @@ class BeamProjector(LinearMap):
 
     def forward(self, x: Floats, out: Floats) -> None:
         """Overwrite `out` with the sinograms of the images `x`."""
-        self._run(_project, _project_lanes, x, out)
+        self._run(project_tiles, _project_lanes, x, out)
 
     def adjoint(self, y: Floats, out: Floats) -> None:
         """Overwrite `out` with the back-projections of the sinograms `y`."""
-        self._run(_back_project, _back_project_lanes, out, y)
+        self._run(back_project_tiles, _back_project_lanes, out, y)
 
     def _run(self, singly: Kernel, in_lanes: Kernel, images: Floats, sinograms: Floats) -> None:
         stacks, depth = self._images[:2]
-        task, parts = singly, depth
-        if depth >= _LEAST_DEPTH_FOR_LANES:
-            task, parts = in_lanes, -(-depth // _LANES)
         arrays = images.reshape(self._images), sinograms.reshape(self._sinograms)
-        work = 3 * images.size * self._views.shape[1]
-        spread(task, stacks * parts, self._table, self._views, *arrays, work=work)
+        table, work = self._table, 3 * images.size * self._views.shape[1]
+        if self._is_deep:
+            spread(in_lanes, stacks * -(-depth // _LANES), table, self._views, *arrays, work=work)
+        else:
+            views = table.coefficients[self._views]
+            spread(singly, stacks * depth, views, table.pixel_size, *arrays, work=work)
 
 
 @kernel
@@ -136,65 +137,6 @@ def _row(
 @kernel
 def _padded_bins(table: _Footprints) -> int:
     return max(table.bins, 3 * table.weights.shape[2]) + 1
-
-
-@kernel
-def _project(
-    start: int, stop: int, table: _Footprints, views: Views, images: Floats, sinograms: Floats
-) -> None:
-    _, depth, rows, columns = images.shape
-    spare = _spare_row(table)
-    # Tap k of a footprint that starts at bin b adds to sums[b + 2, k].
-    sums = np.empty((_padded_bins(table) + 2, 4), np.float32)
-    for item in range(start, stop):
-        stack, layer = divmod(item, depth)
-        image, sinogram = images[stack, layer], sinograms[stack, layer]
-        for view in range(len(sinogram)):
-            sums[:] = 0
-            for row in range(rows):
-                first, weights = _row(table, views[stack, view], row, spare)
-                for group in range(len(weights)):
-                    for column in range(columns):
-                        target = 4 * (first[column] + 3 * group + 2)
-                        taps = group * weights.shape[1] + 3 * column
-                        _add_taps(sums, target, weights, taps, image[row, column], 0)
-            for b in range(table.bins):
-                sinogram[view, b] = sums[b + 2, 0] + sums[b + 1, 1] + sums[b, 2]
-
-
-@kernel
-def _back_project(
-    start: int, stop: int, table: _Footprints, views: Views, images: Floats, sinograms: Floats
-) -> None:
-    _, depth, rows, columns = images.shape
-    spare = _spare_row(table)
-    sinogram = np.zeros((views.shape[1], _padded_bins(table)), np.float32)
-    # A band of rows is small enough to stay in cache, and long enough to stream its footprints.
-    band = max(_BAND_PIXELS // columns, 1)
-    sums = np.empty((band, 4 * columns), np.float32)
-    for item in range(start, stop):
-        stack, layer = divmod(item, depth)
-        image = images[stack, layer]
-        for view in range(len(sinogram)):
-            for b in range(table.bins):
-                sinogram[view, b] = sinograms[stack, layer, view, b]
-        for bottom in range(0, rows, band):
-            sums[:] = 0
-            for view in range(len(sinogram)):
-                for row in range(bottom, min(bottom + band, rows)):
-                    first, weights = _row(table, views[stack, view], row, spare)
-                    line, ray_sums = sums[row - bottom], sinogram[view]
-                    for group in range(len(weights)):
-                        for column in range(columns):
-                            taps = group * weights.shape[1] + 3 * column
-                            b = first[column] + 3 * group
-                            _add_taps(line, 4 * column, weights, taps, ray_sums, b)
-            for row in range(bottom, min(bottom + band, rows)):
-                line = sums[row - bottom]
-                for column in range(columns):
-                    image[row, column] = (
-                        line[4 * column] + line[4 * column + 1] + line[4 * column + 2]
-                    )
 
 
 @kernel

@@ -18,9 +18,8 @@ from cil_mmgksof.scan.record import Scan, checked_csr
 def projector(scan: Scan) -> LinearMap:
     """Return the operator that takes a scan's images to its sinogram.
 
-    It uses the scan's matrices if it has them, and otherwise the strip model, whose weights are
-    stored if they fit in memory and computed on demand if not. A cone beam's are never stored.
-    `scan.weights` plays no part.
+    It uses the scan's matrices if it has them, and otherwise the strip model, or its extension to a
+    cone beam. `scan.weights` plays no part.
 
     Parameters
     ----------

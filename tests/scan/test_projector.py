@@ -103,16 +103,34 @@ def test_a_source_that_nearly_touches_the_image_loses_no_weight():
     [blank(**fields) for fields in GEOMETRIES.values()]
     + [blank((19, 5, 6), detector_pitch=0.4), blank((70, 130), bins=150), blank((1, 1), views=1)],
 )
-def test_the_adjoint_is_exact_and_matrix_free_products_agree(scan, monkeypatch):
-    stored = projector(scan)
+def test_the_adjoint_is_exact(scan):
+    operator = projector(scan)
+    y, x = noise(operator.shape[0], 2), noise(operator.shape[1])
+    forward, back = operator.matvec(x), operator.rmatvec(y)
+    assert abs(forward @ y - x @ back) < 1e-6 * np.linalg.norm(forward) * np.linalg.norm(y)
+
+
+@pytest.mark.parametrize(
+    "scan",
+    [blank(**fields) for fields in GEOMETRIES.values()]
+    + [
+        blank((70, 130), bins=150),
+        blank((9, 9), source_distance=6.5, detector_distance=9, bins=60),
+    ],
+)
+def test_tiles_and_footprints_agree_whether_stored_or_not(scan, monkeypatch):
+    deep = replace(scan, sinogram=scan.sinogram[[0] * 5], angles=scan.angles[[0] * 5])
+    stored, tiled = projector(deep), projector(scan)
     monkeypatch.setattr(beam, "available_bytes", lambda: 10)
-    free = projector(scan)
-    assert (stored.stored, free.stored) == (True, False)
+    free = projector(deep)
+    assert (stored.stored, free.stored, tiled.stored) == (True, False, False)
     y, x = noise(stored.shape[0], 2), noise(stored.shape[1])
     forward, back = stored.matvec(x), stored.rmatvec(y)
-    assert abs(forward @ y - x @ back) < 1e-6 * np.linalg.norm(forward) * np.linalg.norm(y)
     assert distance(free.matvec(x), forward) < 1e-6
     assert distance(free.rmatvec(y), back) < 1e-6
+    rays, pixels = scan.sinogram[0].size, np.prod(scan.image_shape)
+    assert distance(tiled.matvec(x[: tiled.shape[1]])[:rays], forward[:rays]) < 1e-4
+    assert distance(tiled.rmatvec(y[: tiled.shape[0]])[:pixels], back[:pixels]) < 1e-4
 
 
 @pytest.mark.parametrize("slices", [1, 2, 5, 19])
