@@ -82,7 +82,7 @@ def test_a_gpu_projector_without_a_gpu_raises(rays):
             MMGKSOF(operator=operator, data=operator.range_geometry().allocate(1))
 
 
-@pytest.mark.parametrize("name", ["PDHG"])
+@pytest.mark.parametrize("name", ["MMGKSOF", "PDHG"])
 def test_a_block_diagonal_operator_is_pointed_to_ours(name, rays):
     from cil.optimisation.operators import BlockOperator, ZeroOperator
     from cil.plugins.astra import ProjectionOperator
