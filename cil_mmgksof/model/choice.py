@@ -21,6 +21,7 @@ MODEL_NAMES = {
     "both": "deformation and flow",
 }
 _TRIAL_ITERATIONS = 40  # from the leader's images; a model of another kind or grid gets more
+_SOFT = 0.02  # an ε that lets images change gradually, in space and time, and not in steps
 _MOST_STEPS = 3  # of a weight, in one direction
 # A deformation that predicts this many times worse than the leader is not worth more work.
 _HOPELESS, _PROMISING = 2.0, 1.15
@@ -33,9 +34,9 @@ def _better(challenger: Score, leader: Score) -> bool:
     return challenger.beats(leader, certainty=0.5, margin=0.003)
 
 
-def _clearly_better(weaker: Score, leader: Score) -> bool:
-    # A weak λ leaves streaks along the directions that no view sees, the left-out ones included.
-    return weaker.beats(leader, certainty=0.5, margin=0.015)
+def _clearly_better(freer: Score, leader: Score, margin: float = 0.015) -> bool:
+    # What a freer image gets wrong lies partly where no view sees it, the left-out ones included.
+    return freer.beats(leader, certainty=0.5, margin=margin)
 
 
 def _no_worse(challenger: Score, leader: Score) -> bool:
@@ -89,9 +90,10 @@ class Chooser:
             self._deformation,
             self._rest,
             self._grid,
+            self._smoothing,
             partial(self._weight, "motion_strength", {1 / 3: _better, 3.0: _better}),
             self._isotropy,
-            partial(self._weight, "strength", {0.5: _clearly_better, 2.0: _better}),
+            self._strength,
         ]
 
     def begin(self) -> Work[Standing]:
@@ -183,15 +185,26 @@ class Chooser:
                 break
         return leader
 
+    def _smoothing(self, leader: Standing) -> Work[Standing]:
+        if "smoothing" not in self._open:
+            return leader
+        return (yield from self._try(leader, "gradual change", _clearly_better, smoothing=_SOFT))
+
+    def _strength(self, leader: Standing) -> Work[Standing]:
+        # A finer grid holds far more that the detector cannot resolve.
+        finer = leader.settings.oversampling == 2
+        weaker = partial(_clearly_better, margin=0.05) if finer else _clearly_better
+        return self._weight("strength", {0.5: weaker, 2.0: _better}, leader)
+
     def _isotropy(self, leader: Standing) -> Work[Standing]:
         if "isotropic" not in self._open:
             return leader
-        return (yield from self._try(leader, "isotropic TV", _better, isotropic=True))
+        return (yield from self._try(leader, "isotropic TV", _clearly_better, isotropic=True))
 
     def _grid(self, leader: Standing) -> Work[Standing]:
         if "oversampling" not in self._open:
             return leader
-        finer = yield from self._try(leader, "finer grid", _better, progress=0.8, oversampling=2)
+        finer = yield from self._try(leader, "finer grid", _better, progress=0.75, oversampling=2)
         if not finer.candidates[-1].kept:
             return finer
         # It is still improving, and the next candidate must not take the credit for that.
@@ -215,12 +228,12 @@ class Chooser:
         problem = self._judge.problem
         if settings.oversampling == 2 and "oversampling" in self._open:
             problem = self._levels[2.0].without(self._left_out)
-        iterations = round(_TRIAL_ITERATIONS * (3.5 - 2.5 * progress))
+        iterations = round(_TRIAL_ITERATIONS * (3 - 2 * progress))
 
         def lost(residual: Floats) -> bool:
             score = self._judge.score(residual)
             # One that began further back is given the benefit of the doubt.
-            doubt = 1 + 0.25 * (1 - progress)
+            doubt = 1 + 0.1 * (1 - progress)
             return score.error > doubt * leader.score.error and not verdict(score, leader.score)
 
         outcome = yield from self._levels.solve(

@@ -61,6 +61,7 @@ class Levels:
     ) -> Work[tuple[Estimate, Floats]]:
         """Solve from nothing, on finer and finer grids up to `zoom`, by default `choosing`."""
         start, zooms = None, self.between(self.coarsest / 2, zoom or self.choosing)
+        settings = replace(settings, smoothing=None)  # A start from nothing needs ε to shrink.
         for each in zooms:
             problem = self[each] if left_out is None else self[each].without(left_out)
             long = each == self.choosing or not start

@@ -34,7 +34,7 @@ class PacedRun:
         self._plain: Run | None = None
         self._earlier: dict[str, np.ndarray] = {}
         if self._run.preparing:
-            unchosen: dict[str, Any] = dict.fromkeys(CHOSEN)
+            unchosen: dict[str, Any] = dict.fromkeys(set(CHOSEN) - {"smoothing"})
             plain = replace(settings, quick=True, **unchosen)
             self._plain = Run(problem, plain, initial, flow, prepare=False)
 

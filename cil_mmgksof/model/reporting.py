@@ -42,6 +42,7 @@ def describe_choice(settings: Settings, candidates: tuple[Candidate, ...]) -> Ch
     for name, label in (("strength", "lambda"), ("motion_strength", "motion weight")):
         if chosen.get(name, 1) != 1:
             words.append(f"{label} x {chosen[name]:.2g}")
+    words += ["gradual change"] * any(each.kept and "gradual" in each.name for each in candidates)
     words += ["a grid twice as fine"] * (settings.oversampling == 2)
     summary = ", ".join(words) + _worth_of_motion(model, candidates)
     return Choice(candidates=candidates, chosen=chosen, summary=summary)

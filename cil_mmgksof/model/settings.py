@@ -26,6 +26,7 @@ CHOSEN = (
     "oversampling",
     "stiffness_in_space",
     "stiffness_in_time",
+    "smoothing",
 )
 STIFFNESS_IN_SPACE, STIFFNESS_IN_TIME = 30.0, 1e4  # where their choice starts
 _OWN_STRATEGIES: dict[str, type] = {
@@ -60,7 +61,8 @@ class Settings:
     p, q : float
         The exponents of the data term and of the regulariser, in (0, 2]. p = 1 discounts outliers.
     smoothing : float, optional
-        ε as a share of `image_scale`. By default it starts large and shrinks.
+        ε as a share of `image_scale`. By default it starts large and shrinks, to a value that is
+        chosen from the data.
     image_scale : float, optional
         The typical value of the images' bright parts, in their units.
         By default it is read from the iterates.
@@ -166,7 +168,7 @@ class Settings:
         check_choice("motion_model", self.motion_model, (None, *MOTION_MODELS))
         check_choice("isotropic", self.isotropic, (None, True, False))
         check_choice("oversampling", self.oversampling, (None, 1, 2))
-        given = [name for name in CHOSEN if getattr(self, name) is not None]
+        given = [name for name in CHOSEN if getattr(self, name) is not None and name != "smoothing"]
         for name in set(given) - {"motion_model", "isotropic"}:
             check_number(name, getattr(self, name), above=0)
         if given and self.regulariser != "adaptive":
@@ -231,6 +233,8 @@ def checked_settings(settings: Any) -> Settings:
 def open_choices(settings: Settings) -> set[str]:
     """Return the names of the fields that are to be chosen from the data."""
     names = set() if settings.quick else set(settings._usual_model())
+    if "strength" in names and settings.smoothing is None:  # A λ that is given goes with its ε.
+        names.add("smoothing")
     # A given motion weight is one for frames that are linked by their flow.
     return names - {"motion_model"} if settings.motion_weight else names
 
