@@ -1,5 +1,7 @@
 """Finding the deformation that carries one image through a sequence."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cil_mmgksof.krylov.linear import Floats
@@ -7,24 +9,26 @@ from cil_mmgksof.model.estimate import Estimate, Work
 from cil_mmgksof.model.fitting import STEPS, DeformationFit
 from cil_mmgksof.model.problem import Problem
 from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.model.strength import unexplained
 from cil_mmgksof.motion.kinematics import flow_of, follow
 from cil_mmgksof.motion.resample import typical_peak
 from cil_mmgksof.motion.spline import Deformation
 from cil_mmgksof.scan.regridding import zoomed_shape
 
 _CELLS = {2: 16, 3: 8}  # by the number of axes: the most cells of the spline along a side
-_PIXELS_A_CELL = 6  # at least
+_PIXELS_A_CELL = 4  # at least
 _FIRST_REACH, _FIRST_VIEWS = 3, 20  # frames, or views if that is more, on each side of the middle
-_TRUSTED_TRAVEL = 6.0  # pixels: over a longer way, the flow's error would lead the fit astray
+_LEEWAY = 1.2  # by which the noise may seem to grow when more frames are taken in
+_TRUSTED_TRAVEL = 5.0  # pixels: over a longer way, the flow's error would lead the fit astray
 
 
 def refit(
-    problem: Problem, settings: Settings, start: Estimate, linearisations: int
+    problem: Problem, settings: Settings, start: Estimate, linearisations: int, pull: float = np.inf
 ) -> Work[tuple[Estimate, Floats]]:
     """Return the image and the deformation after so many linearisations, and their residual."""
     assert start.deformation is not None
     deformation = start.deformation.with_cells(_cells(problem.shape[1:]))
-    fit = DeformationFit(problem, settings, start.images.mean(axis=0), deformation)
+    fit = DeformationFit(problem, settings, start.images.mean(axis=0), deformation, pull)
     for _ in range(linearisations * STEPS):
         fit.step()
         yield fit.estimate
@@ -44,19 +48,39 @@ def first_fit(problem: Problem, settings: Settings, flowing: Estimate) -> Work[E
     speeds = 2 * np.average(
         np.linalg.norm(flow, axis=1).reshape(frames - 1, -1), 1, trust[1:].reshape(frames - 1, -1)
     )
-    spline = Deformation.at_rest(tuple(space), views.span, _cells(tuple(space)))
+    cells = _cells(tuple(space))
+    spline = Deformation.at_rest(tuple(space), views.span, cells)
     fitted = Estimate(flowing.frames(times, tuple(space))[None, middle], deformation=spline)
     first = last = middle
+    residual = problem.measured.operator.matvec(flowing.frames(times, tuple(space)))
+    pull = unexplained(residual - problem.measured.data.ravel(), problem.measured, p=settings.p)
     reach = max(_FIRST_REACH, _FIRST_VIEWS * frames // len(views.frames))
     while (first, last) != (0, frames - 1):
-        spline = spline.matching(_extended(spline, times, flow, first, last), times, trust)
+        known, further = (
+            spline.displacement(times, grid),
+            _extended(spline, times, flow, first, last),
+        )
         last += _frames_within(speeds[last:], reach)
         first -= _frames_within(speeds[:first][::-1], reach)
-        window = problem.without((views.frames < first) | (views.frames > last))
-        fitted, _ = yield from refit(window, settings, Estimate(fitted.images, None, spline), 2)
+        inside, window = (first <= views.frames) & (views.frames <= last), slice(first, last + 1)
+        blank = Deformation.at_rest(tuple(space), _span(views.times[inside]), cells)
+        # Only the broad lines of the flow are taken over: its detail would cost more than it tells.
+        broad = blank.with_cells(1).matching(
+            (further - known)[window], times[window], trust[window]
+        )
+        spline = blank.matching(known[window], times[window], np.ones_like(trust[window]))
+        spline = replace(spline, knots=spline.knots + broad.with_cells(cells).knots)
+        start = Estimate(fitted.images, deformation=spline)
+        part = problem.without(~inside)
+        fitted, residual = yield from refit(part, settings, start, 3, pull)
+        pull = _LEEWAY * unexplained(residual, part.measured, p=settings.p)
         assert fitted.deformation is not None
         spline, reach = fitted.deformation, max(reach, (last - first) // 2)
     return fitted
+
+
+def _span(times: np.ndarray) -> tuple[float, float]:
+    return float(times.min()), float(times.max())
 
 
 def _cells(space: tuple[int, ...]) -> int:
@@ -81,6 +105,8 @@ def _extended(
     if last > first:
         before = flow_of(spline, times[first : first + 2], grid)[0] - flow[first]
         after = flow_of(spline, times[last - 1 : last + 1], grid)[0] - flow[last - 1]
+    fastest = np.max(abs(flow))  # In air the fit may say anything.
+    before, after = np.clip(before, -fastest, fastest), np.clip(after, -fastest, fastest)
     for pair in range(last, len(flow)):
         displacement[pair + 1] = follow(displacement[pair], flow[pair] + after, onwards=True)
     for pair in reversed(range(first)):

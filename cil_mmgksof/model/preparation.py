@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cil_mmgksof.model.carrying import first_fit, refit
-from cil_mmgksof.model.choice import Chooser, Standing
+from cil_mmgksof.model.choice import Chooser
+from cil_mmgksof.model.contest import Contest, Standing
 from cil_mmgksof.model.estimate import Estimate, Work
 from cil_mmgksof.model.evidence import Candidate
 from cil_mmgksof.model.levels import Levels
@@ -40,12 +41,12 @@ class Preparation:
         self._done = 0
         self._work: Work[Standing] | None = None
         self._latest: Callable[[], Estimate] | None = None
-        enough = levels[1.0].to_leave_out().sum() >= _FEWEST_LEFT_OUT
-        self._chooses = bool(enough and open_choices(settings))
+        contest = Contest(levels)
+        self._chooses = bool(open_choices(settings)) and contest.left_out.sum() >= _FEWEST_LEFT_OUT
         self._rounds: list[Callable[..., Work[Standing]]] = []
         last = float(settings.oversampling or 1)
         if self._chooses:
-            chooser = Chooser(levels, settings)
+            chooser = Chooser(contest, settings)
             self._rounds = [lambda _: chooser.begin(), *chooser.rounds]
             reached = levels.choosing
         else:

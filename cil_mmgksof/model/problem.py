@@ -65,10 +65,6 @@ class Problem:
         """Whether rays can be traced through any grid."""
         return self.scan is not None and self.scan.angles is not None
 
-    def to_leave_out(self) -> np.ndarray:
-        """Return the views that are to judge between models, as a mask."""
-        return self.views.to_leave_out(self.measured.weights)
-
     def zoomed(self, zoom: float) -> "Problem":
         """Return the problem on a grid `zoom` times as fine. Only a geometry adds detail."""
         if zoom == 1:

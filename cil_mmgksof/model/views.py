@@ -6,13 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cil_mmgksof.krylov.linear import Doubles, Floats
+from cil_mmgksof.krylov.linear import Doubles
 from cil_mmgksof.scan.framing import Indices
 from cil_mmgksof.scan.record import check_times
-
-# A tenth of the views is left out, but up to a sixth if that would be too few to judge by.
-_LEAST_SHARE, _MOST_SHARE, _ENOUGH_VIEWS = 1 / 10, 1 / 6, 8
-_GOLDEN_SECTION = (5**0.5 - 1) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,22 +66,6 @@ class Views:
     def span(self) -> tuple[float, float]:
         """The first and the last time."""
         return float(self.times.min()), float(self.times.max())
-
-    def to_leave_out(self, weights: Floats) -> np.ndarray:
-        """Return some of the views, as a mask: evenly spread, at no fixed place in a frame.
-
-        `weights` are (lines, bins); a view that has none could not judge anything.
-        """
-        alive = np.unique(self.of_line[weights.any(axis=1)])
-        views = len(alive)
-        stretches = np.arange(
-            int(np.clip(_ENOUGH_VIEWS, _LEAST_SHARE * views, _MOST_SHARE * views))
-        )
-        # These places take in every direction in turn, and no two are neighbours.
-        places = stretches + (stretches + 1) * _GOLDEN_SECTION % 1
-        mask = np.zeros(len(self.frames), bool)
-        mask[alive[(places * views / max(len(stretches), 1)).astype(int)]] = True
-        return mask
 
     def by_view(self, lines: np.ndarray) -> np.ndarray:
         """Return values of shape (lines, bins) as (views, rows, bins)."""

@@ -13,6 +13,7 @@ from cil_mmgksof.krylov.norms import Norm
 from cil_mmgksof.krylov.stencil import Stencil
 
 BEND_SMOOTHING = 0.01  # ε, in the spline's unit a frame
+_FASTEST_SWING = 1.0  # radians a frame, squared: a period of about six frames
 _LEAST_CURVATURE = 0.01  # of the data's mean: knots in air must not fly off
 
 
@@ -48,7 +49,8 @@ class Stiffness:
         The ℓ1 norm of the velocity's second differences in space. Rigid and affine motion cost
         nothing, and a narrow shear band costs no more than its slip.
     jerk : Norm
-        The squared third differences in time. Steady acceleration costs nothing.
+        The squared third differences in time. Steady acceleration costs nothing; after `tune`,
+        neither does a steady turn or swing.
     """
 
     def __init__(self, pixels: int, shape: tuple[int, ...]) -> None:
@@ -61,7 +63,20 @@ class Stiffness:
             smoothing=BEND_SMOOTHING,
         )
         each = sparse.csr_array(sparse.identity(prod(knots)))
-        self.jerk = Norm(operator=_OnKnots(pixels, axes, self._jerks, each), q=2)
+        self._on_jerks = _OnKnots(pixels, axes, self._jerks, each)
+        self.jerk = Norm(operator=self._on_jerks, q=2)
+
+    def tune(self, knots: Floats) -> None:
+        """Let `jerk` spare the one frequency at which these `knots` swing.
+
+        For a sinusoid the third differences are a multiple of the first, and that is taken off.
+        """
+        flat, rates = knots.reshape(len(knots), -1).astype(float), self._rates[1:-1]
+        jerks = np.diff(np.eye(len(knots)), 3, axis=0)
+        speeds = rates @ flat
+        share = -np.sum((jerks @ flat) * speeds) / (np.sum(speeds**2) or 1)
+        self._jerks = jerks + np.clip(share, 0, _FASTEST_SWING) * rates
+        self._on_jerks.in_time = self._jerks.astype(np.float32)
 
     def factorise(self, data: sparse.csr_array, in_time: Doubles, parameter: float) -> None:
         """Prepare `precondition`, for data whose curvature is about ``in_time ⊗ data``.
