@@ -20,6 +20,7 @@ MODEL_NAMES = {
 }
 GRADUAL = "gradual change"
 _SOFT = 0.02  # an ε that lets images change gradually, in space and time, and not in steps
+_GROUPS_FOR_DETAIL = 5  # fewer independent left-out views can tell models apart, but not weights
 _MOST_STEPS = 3  # of a weight, in one direction
 # Times the leader's error: a deformation beyond the first is dropped, within the second tuned.
 _HOPELESS, _PROMISING = 2.0, 1.05
@@ -37,6 +38,8 @@ class Chooser:
             self._open -= {"oversampling"}
         if contest.levels.fixed or self._frames == 1:
             self._open -= {"motion_model"}
+        if contest.groups < _GROUPS_FOR_DETAIL:
+            self._open &= {"motion_model", "stiffness_in_space", "stiffness_in_time"}
         self.rounds: list[Round] = [
             self._deformation,
             self._rest,

@@ -37,10 +37,12 @@ class Contest:
     Attributes
     ----------
     left_out : bool array, shape (views,)
+    groups : int
+        How many of those views are independent of each other.
     """
 
     def __init__(self, levels: Levels) -> None:
-        self.levels, self.left_out = levels, choose_left_out(levels[1.0])
+        self.levels, (self.left_out, self.groups) = levels, choose_left_out(levels[1.0])
 
     @cached_property
     def judge(self) -> Judge:

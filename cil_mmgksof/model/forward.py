@@ -10,6 +10,8 @@ from cil_mmgksof.motion.field import enlarged_field
 from cil_mmgksof.motion.moving import MovingProjector
 from cil_mmgksof.motion.spline import Deformation
 
+_INSTANTS_WITH_FLOW = 4  # in a frame: more would be lost in the flow's own error
+
 
 class ForwardModel:
     """H, or ``H W`` where the object moves between the unknown images and the views.
@@ -36,11 +38,13 @@ class ForwardModel:
         self._follows = flowing and problem.views.timed and settings.regulariser == "adaptive"
         self.operator: Stencil = problem.measured.operator
         if self.deformation:
-            self._moving = MovingProjector(problem.instants(), shape)
+            self._moving = MovingProjector(
+                problem.instants(self.deformation.instants_needed(self._space)), shape
+            )
             times = self._moving.instants.times.reshape(-1)
             self._moving.field = self.deformation.field(times, self._space)
         elif self._follows:
-            most = FEWEST_INSTANTS if settings.quick else None
+            most = FEWEST_INSTANTS if settings.quick else _INSTANTS_WITH_FLOW
             self._moving = MovingProjector(problem.instants(most), shape)
         elif shape != problem.shape:
             self._moving = MovingProjector(problem.instants(1), shape)

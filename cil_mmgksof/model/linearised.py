@@ -24,7 +24,9 @@ class Linearised(Stencil):
 
     def __init__(self, problem: Problem, deformation: Deformation) -> None:
         self._space = space = problem.shape[1:]
-        self._moving = MovingProjector(problem.instants(), (1, *space))
+        self._moving = MovingProjector(
+            problem.instants(deformation.instants_needed(space)), (1, *space)
+        )
         self._times = self._moving.instants.times.reshape(-1)
         self._interpolation = Interpolation(deformation.in_space(space))
         self._deformation, self._pixels = deformation, prod(space)

@@ -89,7 +89,8 @@ class Problem:
         if self.scan is None:
             lines = views.times[views.of_line], views.frames[views.of_line]
             return opaque_instants(self.measured.operator, *lines, FEWEST_INSTANTS)
-        most = most or max(_MOST_MOVED_PIXELS // prod(self.shape), FEWEST_INSTANTS)
+        room = max(_MOST_MOVED_PIXELS // prod(self.shape), FEWEST_INSTANTS)
+        most = min(most or room, room, self.scan.views)
         if most not in self._instants:
             times = views.times.reshape(self.shape[0], -1)
             self._instants[most] = scan_instants(self.scan, times, most)

@@ -10,15 +10,15 @@ from cil_mmgksof.model.problem import Problem
 _PIECES = 8  # of a view, whose errors count as independent
 # A tenth of the views is left out, but up to a sixth if that would be too few to judge by.
 _LEAST_SHARE, _MOST_SHARE, _ENOUGH_VIEWS = 1 / 10, 1 / 6, 8
-_MOST_TOGETHER = 5  # views of one frame that are left out because they are alike
+_MOST_TOGETHER = 5  # views that are left out because they are alike
 _GOLDEN_SECTION = (5**0.5 - 1) / 2
 
 
-def choose_left_out(problem: Problem) -> np.ndarray:
-    """Return the views that are to judge, as a mask: evenly spread, at no fixed place in a frame.
+def choose_left_out(problem: Problem) -> tuple[np.ndarray, int]:
+    """Return the views that are to judge, as a mask, and the number of groups that they form.
 
-    A view whose near twin stays in would be predicted by any image that fits that twin, so such
-    views are left out together.
+    They are evenly spread, at no fixed place in a frame. A view whose near twin stayed in would be
+    predicted by any image that fits that twin, so twins are left out together.
     """
     views = problem.views
     alive = np.unique(views.of_line[problem.measured.weights.any(axis=1)])
@@ -30,19 +30,24 @@ def choose_left_out(problem: Problem) -> np.ndarray:
     mask = np.zeros(len(views.frames), bool)
     for view in alive[(places * len(alive) / max(len(stretches), 1)).astype(int)]:
         mask[_twins(problem, view)] = True
-    return mask
+    return mask, len(stretches)
 
 
 def _twins(problem: Problem, view: int) -> np.ndarray:
-    """Return the views of its frame that are nearer to `view` than a typical direction is to any."""
-    if problem.scan is None or problem.scan.angles is None:
+    """Return the views about `view` that are nearer to it than a typical direction is to any.
+
+    They are those of its frame or, if that has very few, of the nearest frames.
+    """
+    scan = problem.scan
+    if scan is None or scan.angles is None:
         return np.array([view])
-    frame, own = divmod(view, problem.scan.views)
-    directions = (problem.scan.angles[frame] - problem.scan.angles[frame, own]) % 180
+    frame, reach = view // scan.views, _MOST_TOGETHER // 2 // scan.views
+    about = np.flatnonzero(abs(problem.views.frames - frame) <= reach)
+    directions = (scan.angles.flat[about] - scan.angles.flat[view]) % 180
     gaps = np.diff(np.sort(directions), append=180)
     typical, distances = np.sum(gaps**2) / (4 * 180), np.minimum(directions, 180 - directions)
-    nearest = np.argsort(distances, kind="stable")[:_MOST_TOGETHER]
-    return frame * problem.scan.views + nearest[distances[nearest] < typical]
+    nearest = np.lexsort((abs(about - view), distances))[:_MOST_TOGETHER]
+    return about[nearest[distances[nearest] < typical]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from cil_mmgksof.motion.warp import carry, sample
 
 _NEWTON_STEPS = 5
 _SAMPLES_A_KNOT = {2: 8, 3: 3}  # by the number of axes: enough to interpolate a spline linearly
-_DAMPING = 1e-3  # bounds the flow where the deformation folds, as it may in air
+_DAMPING = 1e-2  # bounds the flow where the deformation folds, as it may in air
 
 
 def follow(displacement: Floats, flow: Floats, *, onwards: bool) -> Floats:
@@ -35,8 +35,12 @@ def flow_of(
         if slip is not None:
             source = source + sample(resize_flow(slip[pair : pair + 1], grid), source)
         inverse, step = _inverse_jacobian(later[0]), np.zeros_like(source)
+        miss = source - later
         for _ in range(_NEWTON_STEPS):
-            step += np.einsum("...ij,j...->i...", inverse, (source - step - sample(later, step))[0])
+            trial = step + np.einsum("...ij,j...->i...", inverse, miss[0])
+            left = source - trial - sample(later, trial)
+            nearer = np.linalg.norm(left, axis=1) < np.linalg.norm(miss, axis=1)
+            step, miss = np.where(nearer, trial, step), np.where(nearer, left, miss)
         flow[pair] = resize_flow(step, space)[0]
     return flow
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
+from math import ceil, log2
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -12,6 +13,7 @@ from cil_mmgksof.motion.field import Field, Interpolation
 
 # Displacements are measured in this share of the longest side, so that one spline serves any grid.
 UNIT = 1 / 128
+_TRAVEL_AN_INSTANT = 0.3  # pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +81,11 @@ class Deformation:
     def displacement(self, times: Doubles, space: tuple[int, ...]) -> Floats:
         """Return ``d`` in the pixels of a grid, shape (len(times), len(space), *space)."""
         return along_axes(self.lattice(times, space), self.in_space(space))
+
+    def instants_needed(self, space: tuple[int, ...]) -> int:
+        """Return into how many instants a frame must be cut for little to move within one."""
+        speeds = np.linalg.norm(np.diff(self.knots, axis=0) * self.pixels_a_unit(space), axis=1)
+        return 2 ** max(ceil(log2(np.percentile(speeds, 75) / _TRAVEL_AN_INSTANT + 1e-9)), 2)
 
     def matching(self, displacement: Floats, times: Doubles, trust: Floats) -> "Deformation":
         """Return a spline with these knots that is close to a `displacement` at these `times`.
