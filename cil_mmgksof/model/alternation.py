@@ -149,6 +149,8 @@ class Reconstructor:
     def state(self) -> dict[str, NDArray[Any]]:
         """Return all that a resumed run needs. The arrays are valid until the next step."""
         own = {"scale": np.array(self.scale), "continuation": self._continuation.state()}
+        if self._rule is None:
+            own["matched"] = np.array(self._solver.rule)
         if self._forward.deformation:
             own |= self._forward.deformation.state()
         return self._solver.state() | self._regulariser.state() | self.history.arrays() | own
@@ -161,7 +163,9 @@ class Reconstructor:
         self._forward.follow(self._regulariser.midway_flow())
         self.history.load(state)
         self._solver.restore(state, anew=anew)
-        if self._rule is None and self.iteration:
+        if "matched" in state:
+            self._solver.rule = float(state["matched"])
+        elif self._rule is None and self.iteration:
             self._solver.rule = self._solver.parameter
 
     @property

@@ -92,7 +92,12 @@ class Chooser:
         fit = Standing(settings, estimate, contest.judge.score(residual))
         space, time, aim = "stiffness_in_space", "stiffness_in_time", leader.score.error
         if _PROMISING < fit.score.error / aim < _HOPELESS:
-            fit = yield from self._climb(contest.fit, fit, space, {1 / 4: verdicts.clearly_better})
+            loose = yield from self._climb(
+                contest.fit, fit, space, {1 / 4: verdicts.clearly_better}
+            )
+            # If that is not enough the object changes, and a loose fit would take that for motion.
+            enough = loose.score.error < _PROMISING * aim
+            fit = loose if enough else replace(fit, candidates=loose.candidates)
         if fit.score.error < _PROMISING * aim or self._settings.motion_model:
             for name, step in ((time, 10.0), (space, 4.0)):
                 moves = {step: verdicts.as_close, 1 / step: verdicts.closer}

@@ -24,7 +24,8 @@ def traced(
     is still the one that is solved with, and the second has the strip model in its place.
     """
     try:
-        scan = to_scan(data, image_geometry=operator.domain_geometry())
+        known = getattr(operator, "_scan", None)
+        scan = known or to_scan(data, image_geometry=operator.domain_geometry())
         measured, shape = problem.measured, scan.sinogram.shape
         scan = replace(
             scan,

@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from carried import carried, turning
 
 from cil_mmgksof import phantoms
 from cil_mmgksof.metrics import relative_error
@@ -277,3 +278,44 @@ def test_block_data_take_one_array_of_weights_for_all_frames():
     algorithm.run(5, verbose=0)
     expected = reconstruct(replace(scan, weights=weights), settings=Settings(max_iterations=5))
     np.testing.assert_allclose(algorithm.solution.as_array(), expected.images, atol=1e-4)
+
+
+@pytest.fixture(scope="module")
+def turning_scene():
+    return carried(turning(6), space=(32, 32), frames=5, views=6)
+
+
+def test_run_to_end_chooses_and_fits_as_reconstruct_does(turning_scene, capsys):
+    from cil_mmgksof import MMGKSOF, from_scan
+
+    algorithm = MMGKSOF(**from_scan(turning_scene.scan)._asdict())
+    algorithm.run(20, verbose=0)
+    assert "too short to estimate any flow" in algorithm.result().stop_reason
+    algorithm.run_to_end()
+    result, expected = (
+        algorithm.result(),
+        reconstruct(turning_scene.scan, settings=Settings(repairs=())),
+    )
+    assert algorithm.converged
+    assert len(result.history["residual"]) == algorithm.iteration
+    assert result.choice == expected.choice
+    np.testing.assert_array_equal(result.flow, expected.flow)
+    assert "solving" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("spoil", "most_calls"), [(1, 3.1), (2, 12)])
+def test_a_users_operator_gets_the_fit_at_a_few_calls_an_iteration(
+    turning_scene, spoil, most_calls
+):
+    from cil_mmgksof import MMGKSOF, StopWhenConverged, from_scan
+
+    # Twice the strip model is no geometry that can be told.
+    inner, data, _ = from_scan(turning_scene.scan)
+    operator = users_operator(spoil * inner)
+    algorithm = MMGKSOF(operator=operator, data=spoil * data, times=turning_scene.scan.times)
+    operator.calls = (0, 0)
+    algorithm.run(2000, callbacks=[StopWhenConverged()], verbose=0)
+    assert algorithm.converged
+    assert algorithm.iteration < 2000
+    assert operator.calls[1] <= most_calls * algorithm.iteration
+    assert turning_scene.errors(algorithm.result())[1] < 0.1

@@ -1,0 +1,172 @@
+"""The choice of a model by left-out views."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from carried import carried, turning
+
+from cil_mmgksof import Settings, phantoms, reconstruct, threads
+from cil_mmgksof.metrics import relative_error
+from cil_mmgksof.model.pipeline import Pipeline
+from cil_mmgksof.model.problem import Problem
+from cil_mmgksof.model.validation import Judge, choose_left_out
+from cil_mmgksof.scan.projector import projector
+from cil_mmgksof.scan.regridding import regridded
+
+DEFAULT, QUICK = Settings(repairs=()), Settings(repairs=(), quick=True)
+
+
+@cache
+def scene():
+    return carried(turning(6), space=(32, 32), frames=5, views=6)
+
+
+@cache
+def chosen():
+    return reconstruct(scene().scan, settings=DEFAULT)
+
+
+def simulated(phantom, kind, frames, views, side=32, arc=180, **options):
+    angles = phantoms.schedule(kind, frames=frames, views=views, arc=arc)
+    return phantoms.simulate(phantom, image_shape=(side, side), angles=angles, **options)
+
+
+def test_sharp_edges_get_the_finer_grid_and_the_result_keeps_its_own():
+    scan, truth, _ = simulated(phantoms.blocks, "golden", 6, 7)
+    result, quick = (reconstruct(scan, settings=each) for each in (DEFAULT, QUICK))
+    assert result.choice.chosen["oversampling"] == 2
+    assert (result.images.shape, result.flow.shape) == (truth.shape, (5, 2, 32, 32))
+    assert relative_error(result.images, truth=truth) < 0.8 * relative_error(
+        quick.images, truth=truth
+    )
+    assert quick.choice is None
+
+
+def test_the_result_holds_the_evidence():
+    choice = chosen().choice
+    errors = {each.name: each.error for each in choice.candidates}
+    assert (
+        errors["one deforming image"]
+        < errors["flow"]
+        < errors["change without motion"]
+        < errors["one still image"]
+    )
+    assert choice.summary.startswith("one deforming image")
+    assert "motion helped" in choice.summary
+    assert chosen().settings == DEFAULT
+    again = reconstruct(scene().scan, settings=replace(DEFAULT, **choice.chosen))
+    assert again.choice is None
+    assert relative_error(again.images, truth=chosen().images) < 0.03
+
+
+def test_what_is_given_is_not_chosen():
+    given = {"motion_model": "flow", "oversampling": 1, "isotropic": False, "parameter": 0.4}
+    result = reconstruct(scene().scan, settings=replace(DEFAULT, **given))
+    assert all(
+        each.name.startswith(("flow", "motion strength")) for each in result.choice.candidates
+    )
+    assert set(result.history["parameter"]) == {0.4}
+
+
+def test_neither_threads_nor_free_memory_change_the_choice(monkeypatch):
+    monkeypatch.setattr(threads, "_LEAST_WORK_A_THREAD", 20_000)
+    monkeypatch.setattr("cil_mmgksof.scan.beam.available_bytes", lambda: 0, raising=False)
+    other = reconstruct(scene().scan, settings=replace(DEFAULT, threads=3))
+    assert other.choice == chosen().choice
+    np.testing.assert_array_equal(other.images, chosen().images)
+    np.testing.assert_array_equal(other.flow, chosen().flow)
+
+
+def test_a_run_that_is_broken_off_in_every_stage_ends_as_an_unbroken_one():
+    run, stages = Pipeline(scene().scan, DEFAULT).run, set()
+    while not run.finished:
+        run.step()
+        if run.stage not in stages or run.iteration == 25:
+            stages.add(run.stage)
+            state = {name: array.copy() for name, array in run.state().items()}
+            assert run.result().images.shape == scene().truth.shape
+            run = Pipeline(scene().scan, DEFAULT).run
+            run.restore(state)
+    assert len(stages) > 6
+    assert run.result().choice == chosen().choice
+    np.testing.assert_array_equal(run.result().images, chosen().images)
+
+
+def test_one_view_a_frame_is_enough_to_choose():
+    scan, truth, _ = simulated(phantoms.pinball, "golden", 36, 1, side=24, duration=0.6)
+    result, quick = (reconstruct(scan, settings=each) for each in (DEFAULT, QUICK))
+    assert "motion helped" in result.choice.summary
+    assert relative_error(result.images, truth=truth) < relative_error(quick.images, truth=truth)
+
+
+def test_left_out_views_see_every_direction_and_none_is_dead():
+    scan = simulated(phantoms.pinball, "fixed", 40, 10, side=8).scan
+    weights = np.ones((40, 10, 1))
+    weights[5:9] = 0
+    left_out, groups = choose_left_out(Problem.of_scan(replace(scan, weights=weights)))
+    assert groups == left_out.sum() == 36
+    assert left_out.reshape(40, 10).any(axis=0).all()
+    assert not left_out.reshape(40, 10)[5:9].any()
+
+
+def test_views_of_a_narrow_wedge_are_left_out_together():
+    left_out, groups = choose_left_out(
+        Problem.of_scan(simulated(phantoms.pinball, "wedge", 24, 5, side=8).scan)
+    )
+    assert sorted(left_out.reshape(24, 5).sum(axis=1)) == [0] * (24 - groups) + [5] * groups
+
+
+def test_the_score_measures_the_error_of_the_images():
+    scan, truth, _ = simulated(phantoms.rotating, "golden", 2, 300, noise=0, oversampling=1)
+    problem = Problem.of_scan(scan)
+    judge, (y, x) = Judge(problem, choose_left_out(problem)[0]), np.indices((32, 32)) - 15.5
+    for wavelength in (8, 16):
+        error = (
+            0.1 * np.cos(2 * np.pi * np.hypot(y, x) / wavelength) * (np.hypot(y, x) < 14)
+            + 0 * truth
+        )
+        expected = np.linalg.norm(error) / np.linalg.norm(truth)
+        assert judge.score(projector(scan).matvec(error)).error == pytest.approx(expected, rel=0.15)
+
+
+@pytest.mark.parametrize("zoom", [0.5, 2])
+@pytest.mark.parametrize(
+    ("shape", "beam"), [((33, 41), "fan"), ((18, 24, 24), "parallel"), ((20, 24, 24), "cone")]
+)
+def test_another_grid_sees_the_same_object(shape, beam, zoom):
+    def blob(t, *places):
+        return np.exp(-6 * sum((each - 0.1 * n) ** 2 for n, each in enumerate(places)))
+
+    angles = phantoms.schedule("golden", frames=2, views=3)
+    scan = regridded(
+        phantoms.simulate(blob, image_shape=shape, angles=angles, beam=beam, noise=0).scan, zoom
+    )
+    sides = [
+        scan.pixel_size * side / own for side, own in zip(scan.image_shape, shape, strict=True)
+    ]
+    sides[0] = 1 if beam == "parallel" else sides[0]
+    axes = (
+        span * ((2 * np.arange(n) + 1) / n - 1)
+        for span, n in zip(sides, scan.image_shape, strict=True)
+    )
+    images = np.array([blob(0, *np.meshgrid(*axes, indexing="ij"))] * 2)
+    found = projector(scan).matvec(images).reshape(scan.sinogram.shape)
+    assert np.linalg.norm(found - scan.sinogram) < 0.04 * np.linalg.norm(scan.sinogram)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"motion_model": "rigid"}, "motion_model must be one of"),
+        ({"motion_model": "flow", "motion": False}, "cannot go with motion=False"),
+        ({"oversampling": 3}, "oversampling must be one of"),
+        ({"strength": 0}, "strength must be"),
+        ({"strength": 2, "parameter": 1.0}, "only one of them"),
+        ({"isotropic": True, "regulariser": "spatial"}, "not for the paper's"),
+    ],
+)
+def test_a_model_that_cannot_be_is_refused(changes, cause):
+    with pytest.raises(ValueError, match=cause):
+        Settings(**changes)
