@@ -28,8 +28,7 @@ def flow_steps(flow: np.ndarray, truth: np.ndarray, slab: int) -> list[float]:
 
 def measure(beam: str, options: argparse.Namespace, folder: Path) -> list[list[str]]:
     """Return a row for the whole volume and one for slabs."""
-    arc = 360 if beam == "cone" else 180
-    angles = phantoms.schedule("golden", frames=options.frames, views=options.views, arc=arc)
+    angles = phantoms.schedule("golden", frames=options.frames, views=options.views, arc=360)
     shape, settings = (options.size,) * 3, Settings(quick=options.quick)
     balls = phantoms.simulate(
         phantoms.spheres, image_shape=shape, angles=angles, beam=beam, duration=0.5
@@ -51,7 +50,7 @@ def measure(beam: str, options: argparse.Namespace, folder: Path) -> list[list[s
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("size", 40), ("frames", 6), ("views", 4), ("slab", 10)):
+    for name, default in (("size", 32), ("frames", 5), ("views", 4), ("slab", 8)):
         parser.add_argument(f"--{name}", type=int, default=default)
     parser.add_argument("--quick", action="store_true")
     options = parser.parse_args()
