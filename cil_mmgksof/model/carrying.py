@@ -15,7 +15,7 @@ from cil_mmgksof.motion.resample import typical_peak
 from cil_mmgksof.motion.spline import Deformation
 from cil_mmgksof.scan.regridding import zoomed_shape
 
-_CELLS = {2: 16, 3: 8}  # by the number of axes: the most cells of the spline along a side
+_CELLS = {2: 24, 3: 8}  # by the number of axes: the most cells of the spline along a side
 _PIXELS_A_CELL = 4  # at least
 _FIRST_REACH, _FIRST_VIEWS = 3, 20  # frames, or views if that is more, on each side of the middle
 _LEEWAY = 1.2  # by which the noise may seem to grow when more frames are taken in

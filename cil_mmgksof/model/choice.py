@@ -99,8 +99,10 @@ class Chooser:
             enough = loose.score.error < _PROMISING * aim
             fit = loose if enough else replace(fit, candidates=loose.candidates)
         if fit.score.error < _PROMISING * aim or self._settings.motion_model:
-            for name, step in ((time, 10.0), (space, 4.0)):
-                moves = {step: verdicts.as_close, 1 / step: verdicts.closer}
+            for name, moves in (
+                (time, {10: verdicts.as_close, 1 / 10: verdicts.closer}),
+                (space, {4: verdicts.as_close, 1 / 4: verdicts.clearly_better}),
+            ):
                 fit = yield from self._climb(contest.fit, fit, name, moves)
         return fit
 

@@ -48,7 +48,7 @@ def as_close(stiffer: Score, leader: Score) -> bool:
 
 
 def closer(looser: Score, leader: Score) -> bool:
-    """For a looser deformation."""
+    """For a deformation that is looser in time."""
     return not as_close(leader, looser) and looser.error < 1.01 * leader.error
 
 

@@ -13,6 +13,7 @@ from cil_mmgksof.krylov.norms import Norm
 from cil_mmgksof.krylov.stencil import Stencil
 
 BEND_SMOOTHING = 0.01  # ε, in the spline's unit a frame
+_SPARED = 0.7  # of a swing: were it all, one that a poor start brought in would never die away
 _FASTEST_SWING = 1.0  # radians a frame, squared: a period of about six frames
 _LEAST_CURVATURE = 0.01  # of the data's mean: knots in air must not fly off
 
@@ -50,7 +51,7 @@ class Stiffness:
         nothing, and a narrow shear band costs no more than its slip.
     jerk : Norm
         The squared third differences in time. Steady acceleration costs nothing; after `tune`,
-        neither does a steady turn or swing.
+        a steady turn or swing costs little.
     """
 
     def __init__(self, pixels: int, shape: tuple[int, ...]) -> None:
@@ -69,13 +70,13 @@ class Stiffness:
     def tune(self, knots: Floats) -> None:
         """Let `jerk` spare the one frequency at which these `knots` swing.
 
-        For a sinusoid the third differences are a multiple of the first, and that is taken off.
+        For a sinusoid the third differences are a multiple of the first, and most of that is taken off.
         """
         flat, rates = knots.reshape(len(knots), -1).astype(float), self._rates[1:-1]
         jerks = np.diff(np.eye(len(knots)), 3, axis=0)
         speeds = rates @ flat
         share = -np.sum((jerks @ flat) * speeds) / (np.sum(speeds**2) or 1)
-        self._jerks = jerks + np.clip(share, 0, _FASTEST_SWING) * rates
+        self._jerks = jerks + np.clip(_SPARED * share, 0, _FASTEST_SWING) * rates
         self._on_jerks.in_time = self._jerks.astype(np.float32)
 
     def factorise(self, data: sparse.csr_array, in_time: Doubles, parameter: float) -> None:
