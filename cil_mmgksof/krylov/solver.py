@@ -93,7 +93,7 @@ class Solver:
         self._space = Subspace(operators, capacity)
         self._fitted = self._space.part(misfit.operator)
         self._penalty_parts = [(term, self._space.part(term.kept)) for term in penalties]
-        self._gradient, self._diagonal = np.empty((2, unknowns), np.float32)
+        self._scratch: Floats | None = None
         self.residual, self._weighted = np.empty((2, data.size), np.float32)
         self._trust = np.ones_like(data) if misfit.local is None else misfit.local
         self._measurements = int(np.count_nonzero(self._trust))
@@ -125,6 +125,7 @@ class Solver:
 
     def answer(self) -> Floats:
         """Return a copy of the iterate, without the traces below zero that the penalty leaves."""
+        self._scratch = None  # Whoever takes the answer may need the memory.
         answer = self.solution.copy()
         if self._nonnegative:
             np.maximum(answer[self._pixels], 0, out=answer[self._pixels])
@@ -160,14 +161,20 @@ class Solver:
         self.iteration = int(iteration)
         self._reweight()
 
+    def _sums(self) -> Floats:
+        """Return room for a gradient and a diagonal."""
+        if self._scratch is None:
+            self._scratch = np.empty((2, self.solution.size), np.float32)
+        return self._scratch
+
     def _start(self, initial: Floats | None, size: int, *, alone: bool) -> None:
         """Span the Golub-Kahan subspace, Hᵀb, (HᵀH)Hᵀb, ..., and take the first iterate from it."""
-        space, source = self._space, self._data
+        space, source, direction = self._space, self._data, self._sums()[0]
         if initial is not None and not space.expand(initial):
             initial = None
         while space.size < size and not (alone and initial is not None):
-            self.misfit.operator.adjoint(self._trust * source, self._gradient)
-            if not space.expand(self._gradient):
+            self.misfit.operator.adjoint(self._trust * source, direction)
+            if not space.expand(direction):
                 break
             source = space.basis[-1, self._fitted]
         np.negative(self._data, out=self.residual)
@@ -179,9 +186,9 @@ class Solver:
 
     def _normal_residual(self) -> Floats:
         """Return ``Hᵀ(Hu − b) + λΘᵀP²Θu``, preconditioned."""
-        sums = self._gradient, self._diagonal
-        self._gradient[:] = 0
-        self._diagonal[:] = np.finfo(np.float32).tiny
+        gradient, diagonal = sums = self._sums()
+        gradient[:] = 0
+        diagonal[:] = np.finfo(np.float32).tiny
         self.misfit.accumulate(self.residual, 1.0, *sums)
         for term, part in self._penalty_parts:
             term.accumulate(self._space.iterate[part], self.parameter, *sums)
@@ -190,8 +197,8 @@ class Solver:
             links = self._chain.weights if self._chain else NOTHING
             precondition(*pixels, stiffness=self._stiffness(), links=links, factor=self.parameter)
         if self._tail:
-            self._tail[1](self._gradient[self._pixels.stop :])
-        return self._gradient
+            self._tail[1](gradient[self._pixels.stop :])
+        return gradient
 
     def _project(self) -> tuple[Quadratic, Quadratic, Quadratic]:
         """Return the misfit, penalty and constraint in the subspace. Gram matrices replace QR."""
@@ -199,7 +206,7 @@ class Solver:
         penalty = np.sum([term.gram(space.rows, part) for term, part in self._penalty_parts], 0)
         constraint = np.zeros_like(penalty)
         if self._nonnegative:
-            constraint = negative_piece(space, self._diagonal[self._pixels])
+            constraint = negative_piece(space, self._sums()[1, self._pixels])
         return (
             self._project_residual(self.misfit.weights),
             Quadratic.of_norm(penalty, space.position),

@@ -113,6 +113,16 @@ def add_squares(values: Floats, scale: np.float32, square: Floats) -> None:
 @kernel
 def add_products(rows: Floats, weight: Floats, sums: Doubles) -> None:
     """Add the Gram matrix of the first values of `rows`, under `weight`, to `sums`."""
+    if len(rows) == 3:  # The usual basis: one pass for all six sums halves the time.
+        a, b, c = rows[0], rows[1], rows[2]
+        aa = ba = bb = ca = cb = cc = np.float32(0)
+        for j in range(weight.size):
+            x, y, z, w = a[j], b[j], c[j], weight[j]
+            aa, ba, bb = aa + w * x * x, ba + w * y * x, bb + w * y * y
+            ca, cb, cc = ca + w * z * x, cb + w * z * y, cc + w * z * z
+        for n, total in enumerate((aa, ba, ca, ba, bb, cb, ca, cb, cc)):
+            sums[n // 3, n % 3] += total
+        return
     for i in range(len(rows)):
         for k in range(i + 1):
             left, right, total = rows[i], rows[k], np.float32(0)
