@@ -14,11 +14,9 @@ from cil_mmgksof.metrics import prediction_error, relative_error
 
 # What stands in for a case that the folder lacks: phantom, side, frames and views a frame.
 STAND_INS = {
-    "blocks3": (phantoms.blocks, 90, 12, 3),
-    "digits_shifted": (phantoms.digits, 64, 20, 5),
-    "jump": (phantoms.pinball, 100, 9, 8),
     "face": (phantoms.blocks, 128, 33, 10),
     "gel9": (phantoms.deforming, 256, 17, 9),
+    "crush": (phantoms.deforming, 128, 12, 16),
     "discs": (phantoms.discs, 128, 128, 1),
 }
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import astra
 import numpy as np
-from cases import Case, generate, load, run_command
+from cases import generate, load, run_command
 from cil.framework import ImageGeometry
 from cil.optimisation.algorithms import PDHG
 from cil.optimisation.functions import BlockFunction, IndicatorBox, L2NormSquared, MixedL21Norm
@@ -24,9 +24,11 @@ from cil.plugins.astra import ProjectionOperator
 from pages import ROOT, markdown, rewrite
 from scipy import sparse
 
-from cil_mmgksof import Scan, from_scan, phantoms
-from cil_mmgksof.model.alternation import Reconstructor
-from cil_mmgksof.plugin.baselines import tune_pdhg, tv_pdhg
+from cil_mmgksof import Scan, Settings, from_scan, phantoms
+from cil_mmgksof.model.pipeline import Pipeline
+from cil_mmgksof.plugin.baselines import tv_pdhg
+
+RUNS = {"face": ("", "--quick"), "gel9": ("", "--quick"), "crush": ("",), "discs": ("",)}
 
 
 def seconds_a_call(task: Callable[[], object], calls: int) -> float:
@@ -60,62 +62,32 @@ def plain_pdhg(scan: Scan) -> PDHG:
 def speed(folder: Path | None) -> str:
     """Time the whole command against 1000 iterations of PDHG."""
     rows = []
-    run_command(load("blocks3", folder).scan, "--iterations", "45")  # fills the cache of kernels
-    for name, *flags in (["face"], ["gel9"], ["blocks3"], ["discs"], ["blocks3", "--paper"]):
+    run_command(generate("", phantoms.rotating, 80, 5, 6).scan)  # fills the cache of kernels
+    for name, modes in RUNS.items():
         case = load(name, folder)
         unit = 1000 * seconds_a_call(plain_pdhg(case.scan).update, 30)
         cached = 1000 * seconds_a_call(tv_pdhg(case.scan, weight=0.1).update, 30)
-        result, seconds, megabytes = run_command(case.scan, *flags)
-        ours = f"{case.error(result.images):.4f}", len(result.history["change"]), f"{megabytes:.0f}"
-        times = f"{seconds:.1f}", f"{unit:.0f}", f"**{seconds / unit:.2f}**", f"{cached:.0f}"
-        rows.append([" ".join([case.label, *flags]), *ours, *times, f"{seconds / cached:.2f}"])
-    heads = "Case", "Error", "Iterations", "Peak MB", "Seconds", "PDHG, s", "Ratio"
+        for flags in modes:
+            result, seconds, megabytes = run_command(case.scan, *flags.split())
+            ours = f"{name} {flags}".strip(), f"{megabytes:.0f}", f"{seconds:.1f}"
+            ratios = (
+                f"{unit:.0f}",
+                f"**{seconds / unit:.3f}**",
+                f"{cached:.0f}",
+                f"{seconds / cached:.2f}",
+            )
+            rows.append([*ours, *ratios])
+            print(*rows[-1], result.stop_reason, flush=True)
+    heads = "Case" if folder else "Stand-in for", "Peak MB", "Seconds", "PDHG, s", "Ratio"
     return markdown([*heads, "PDHG on our operator, s", "Ratio"], rows)
-
-
-def time_to_reach(case: Case, error: float, step: Callable[[], object], images: Callable) -> str:
-    """Return the time that steps take to bring the images to `error`, scoring not counted."""
-    seconds = 0.0
-    for iteration in range(10, 1001, 10):
-        start = time.perf_counter()
-        for _ in range(10):
-            step()
-        seconds += time.perf_counter() - start
-        if case.error(images()) <= error:
-            return f"{seconds:.1f} ({iteration})"
-    return "not reached"
-
-
-def race(folder: Path | None) -> str:
-    """Time each method to within 2 % of tuned PDHG's final error, on our operator."""
-
-    def row(case: Case) -> list[str]:
-        _, trials = tune_pdhg(case.scan, truth=case.truth)
-        best, ours = trials[0], Reconstructor.from_scan(case.scan)
-        pdhg = tv_pdhg(case.scan, weight=best.weight, time_weight=best.time_weight)
-        return [
-            case.label,
-            f"{best.error:.4f}",
-            time_to_reach(case, 1.02 * best.error, ours.step, lambda: ours.images),
-            time_to_reach(case, 1.02 * best.error, pdhg.__next__, lambda: pdhg.solution.as_array()),
-            f"{sum(trial.seconds for trial in trials):.0f} ({len(trials)})",
-        ]
-
-    rows = [row(load(name, folder)) for name in ("blocks3", "digits_shifted", "jump")]
-    times = (
-        "Ours, s (iterations)",
-        "PDHG at its best weights, s (iterations)",
-        "Its search, s (runs)",
-    )
-    return markdown(["Case", "Tuned PDHG's error", *times], rows)
 
 
 def iteration_seconds(scan: Scan) -> float:
     """Return the time of an image iteration with the flow in use, between two updates of it."""
-    reconstructor = Reconstructor.from_scan(scan)
+    run = Pipeline(scan, Settings(max_iterations=60, repairs=())).run
     for _ in range(40):
-        reconstructor.step()
-    return seconds_a_call(reconstructor.step, 19)
+        run.step()
+    return seconds_a_call(run.step, 19)
 
 
 def strip_matrix(scan: Scan) -> sparse.csr_matrix:
@@ -141,15 +113,15 @@ def iteration(folder: Path | None) -> str:
 
 
 def scaling(folder: Path | None) -> str:
-    """Grow the frames, the pixels and the iterations tenfold."""
+    """Grow the frames and the pixels tenfold."""
     rows = []
-    for side, frames, iterations in ((128, 32, 60), (128, 320, 60), (405, 32, 60), (128, 32, 600)):
+    for side, frames in ((128, 32), (128, 320), (405, 32)):
         scan = generate("", phantoms.blocks, side, frames, 6, oversampling=1).scan
-        *_, megabytes = run_command(scan, "--iterations", str(iterations), "--tolerance", "0")
+        *_, megabytes = run_command(scan, "--iterations", "60")
         seconds, unknowns = iteration_seconds(scan), frames * side**2
         figures = f"{1e3 * seconds:.0f}", f"{1e9 * seconds / unknowns:.0f}", f"{megabytes:.0f}"
-        rows.append([f"{side}² × {frames}", iterations, *figures])
-    return markdown(["Size, 6 views", "Iterations", "ms each", "ns an unknown", "Peak MB"], rows)
+        rows.append([f"{side}² × {frames}", *figures])
+    return markdown(["Size, 6 views", "An iteration, ms", "ns an unknown", "Peak MB"], rows)
 
 
 def large(folder: Path | None) -> str:
@@ -170,7 +142,7 @@ def slabs(folder: Path | None) -> str:
 
 def main() -> None:
     """Rewrite the tables that the command line names."""
-    parts = {part.__name__: part for part in (speed, race, iteration, scaling, large, slabs)}
+    parts = {part.__name__: part for part in (speed, iteration, scaling, large, slabs)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--cases", type=Path, help="the scans' folder; by default, stand-ins")

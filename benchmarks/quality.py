@@ -1,10 +1,11 @@
-"""The defaults on generated scans: beside tuned PDHG, and with one part taken out at a time.
+"""The benchmark cases beside tuned PDHG, and `--quick` with one part taken out at a time.
 
-python benchmarks/quality.py                     # both tables of docs/method.md
-python benchmarks/quality.py --parts ablation    # this one needs no CIL
+python benchmarks/quality.py --cases FOLDER      # docs/choices.md and docs/method.md
+python benchmarks/quality.py --parts ablation    # this one needs no folder
 """
 
 import argparse
+import json
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
@@ -14,6 +15,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+from cases import load
 from pages import ROOT, markdown, rewrite
 
 from cil_mmgksof import DiscrepancyPrinciple, Settings, SolveOF, phantoms, reconstruct
@@ -22,20 +24,14 @@ from cil_mmgksof.metrics import relative_error
 # Phantom, frames, views a frame, schedule, and further arguments of `simulate`.
 SCANS = {
     "Blocks": (phantoms.blocks, 12, 3, "golden", {}),
-    "Blocks, 10 % noise": (phantoms.blocks, 12, 6, "golden", {"noise": 0.1}),
     "Digits": (phantoms.digits, 12, 5, "shifted", {}),
     "Rotation": (phantoms.rotating, 12, 5, "golden", {"duration": 2}),
-    "Rotation, 10 % noise": (phantoms.rotating, 12, 10, "golden", {"noise": 0.1}),
-    "Deformation": (phantoms.deforming, 12, 6, "shifted", {}),
-    "Deformation, 0.1 % noise": (phantoms.deforming, 12, 4, "random", {"noise": 0.001}),
-    "Ball in an ellipse": (phantoms.pinball, 12, 3, "shifted", {"noise": 0.03}),
     "At rest": (phantoms.deforming, 12, 3, "shifted", {"duration": 0}),
     "One view, turning slowly": (phantoms.discs, 48, 1, "wedge", {"duration": 0.6}),
 }
-ABLATED = ("Blocks", "Digits", "Rotation", "At rest", "One view, turning slowly")
 # Changes to the settings, and to constants of the package.
 VARIANTS = {
-    "The defaults": ({}, {}),
+    "`--quick`": ({}, {}),
     "No flow": ({"motion": False}, {}),
     "Solve-OF for the flow": ({"flow_estimator": SolveOF()}, {}),
     "Flow not smooth in time": ({}, {"motion.pyramid.TIME_SMOOTHNESS": 1e-6}),
@@ -71,63 +67,63 @@ def our_error(name: str, size: int, variant: str) -> float:
     with ExitStack() as stack:
         for constant, value in constants.items():
             stack.enter_context(patch(f"cil_mmgksof.{constant}", value))
-        result = reconstruct(scan, settings=replace(Settings(threads=1), **changes))
+        result = reconstruct(
+            scan, settings=replace(Settings(threads=1, quick=True, repairs=()), **changes)
+        )
     return relative_error(result.images, truth=truth)
 
 
-def peer_error(name: str, size: int) -> float:
-    """Return the error of PDHG at its best weights."""
-    from cil_mmgksof.plugin.baselines import tune_pdhg
-
-    scan, truth, _ = simulate(name, size)
-    return tune_pdhg(scan, truth=truth)[1][0].error
-
-
-def peer(pool: ProcessPoolExecutor, size: int) -> str:
-    """Set the defaults beside tuned PDHG."""
-    jobs = {
-        name: [
-            pool.submit(our_error, name, size, "The defaults"),
-            pool.submit(our_error, name, size, "No flow"),
-            pool.submit(peer_error, name, size),
-        ]
-        for name in SCANS
-    }
-    rows = []
-    for name, row in jobs.items():
-        errors = [job.result() for job in row]
-        figures = [f"{error:.3f}" for error in errors]
-        rows.append([name, *SCANS[name][1:3], *figures, f"{errors[0] / errors[2]:.2f}"])
-    heads = [f"Scan, {size}²", "Frames", "Views", "Ours", "No flow", "Tuned PDHG", "Ours / PDHG"]
-    return markdown(heads, rows)
+def case_row(name: str, folder: Path, peer: float) -> list[object]:
+    """Return a case's model and its errors, by default and with `quick`."""
+    case = load(name, folder)
+    results = [reconstruct(case.scan, settings=Settings(threads=1, quick=q)) for q in (False, True)]
+    chosen = results[0].choice.chosen
+    model = f"`{chosen['motion_model']}`" + ", finer grid" * (chosen["oversampling"] == 2)
+    errors = [case.error(result.images) for result in results]
+    print(name, *errors, flush=True)
+    return [name, model, *(f"{error:.4f}" for error in (*errors, peer)), f"{errors[0] / peer:.2f}"]
 
 
-def ablation(pool: ProcessPoolExecutor, size: int) -> str:
+def cases(pool: ProcessPoolExecutor, options: argparse.Namespace) -> None:
+    """Set the defaults beside the errors of tuned PDHG, which the folder's targets.json holds."""
+    peers = json.loads((options.cases / "targets.json").read_text(encoding="utf-8"))
+    names = [name for name in peers if (options.cases / f"{name}.npz").exists()]
+    jobs = [pool.submit(case_row, name, options.cases, peers[name]["pdhg"]) for name in names]
+    heads = ["Case", "Model", "Ours", "`--quick`", "Tuned PDHG", "Ours / PDHG"]
+    rewrite(options.docs / "choices.md", "cases", markdown(heads, [job.result() for job in jobs]))
+
+
+def ablation(pool: ProcessPoolExecutor, options: argparse.Namespace) -> None:
     """Measure what each departure from the paper is worth."""
+    size = options.size
     jobs = {
-        variant: [pool.submit(our_error, name, size, variant) for name in ABLATED]
+        variant: [pool.submit(our_error, name, size, variant) for name in SCANS]
         for variant in VARIANTS
     }
     errors = {variant: np.array([job.result() for job in row]) for variant, row in jobs.items()}
     rows = []
     for variant, row in errors.items():
-        ratio = np.exp(np.mean(np.log(row / errors["The defaults"])))
+        ratio = np.exp(np.mean(np.log(row / errors["`--quick`"])))
         rows.append([variant, *(f"{error:.3f}" for error in row), f"{ratio:.2f}"])
-    return markdown([f"Error at {size}²", *ABLATED, "Mean ratio"], rows)
+    table = markdown([f"Error at {size}²", *SCANS, "Mean ratio"], rows)
+    rewrite(options.docs / "method.md", "ablation", table)
 
 
 def main() -> None:
     """Rewrite the tables that the command line names."""
-    parts = {part.__name__: part for part in (peer, ablation)}
+    parts = {part.__name__: part for part in (cases, ablation)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--size", type=int, default=64, help="the images' side")
     parser.add_argument("--processes", type=int, default=2)
-    parser.add_argument("--page", type=Path, default=ROOT / "docs" / "method.md")
+    parser.add_argument("--cases", type=Path, help="the benchmark scans' folder")
+    parser.add_argument("--docs", type=Path, default=ROOT / "docs")
     options = parser.parse_args()
+    if "cases" in options.parts and options.cases is None:
+        parser.error("the table of cases needs --cases")
     with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
         for name in options.parts:
-            rewrite(options.page, name, parts[name](pool, options.size))
+            parts[name](pool, options)
 
 
 if __name__ == "__main__":

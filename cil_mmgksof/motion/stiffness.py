@@ -70,7 +70,7 @@ class Stiffness:
     def tune(self, knots: Floats) -> None:
         """Let `jerk` spare the one frequency at which these `knots` swing.
 
-        For a sinusoid the third differences are a multiple of the first, and most of that is taken off.
+        A sinusoid's third differences are a multiple of its first, and most of that is taken off.
         """
         flat, rates = knots.reshape(len(knots), -1).astype(float), self._rates[1:-1]
         jerks = np.diff(np.eye(len(knots)), 3, axis=0)
