@@ -21,9 +21,9 @@ from cil_mmgksof.model.settings import Settings, checked_settings
 from cil_mmgksof.plugin import containers
 from cil_mmgksof.plugin.adapters import as_map, domain_shape
 from cil_mmgksof.plugin.containers import Container
+from cil_mmgksof.plugin.scales import result_units
 from cil_mmgksof.plugin.suspects import warn_of_faults
 from cil_mmgksof.plugin.tracing import traced
-from cil_mmgksof.plugin.units import result_units
 from cil_mmgksof.threads import own_the_cores
 
 

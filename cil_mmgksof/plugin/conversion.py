@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from cil_mmgksof.plugin import containers, geometry
 from cil_mmgksof.plugin.projection import DynamicProjectionOperator
-from cil_mmgksof.plugin.units import result_units
+from cil_mmgksof.plugin.scales import result_units
 from cil_mmgksof.scan.framing import frame_indices
 from cil_mmgksof.scan.projector import projector
 from cil_mmgksof.scan.record import Scan

@@ -103,7 +103,7 @@ def test_cils_geometry_survives_a_result_and_its_file(tmp_path, height, sides):
     from cil.framework import AcquisitionGeometry, BlockDataContainer, ImageGeometry
     from cil.io import NEXUSDataReader
 
-    from cil_mmgksof.plugin.units import result_units
+    from cil_mmgksof.plugin.scales import result_units
 
     grid = ImageGeometry(5, 4, 2, 0.05, 0.05, height, channels=3)
     rays = AcquisitionGeometry.create_Parallel3D(units="mm").set_panel((5, 2)).set_angles([0, 9])
