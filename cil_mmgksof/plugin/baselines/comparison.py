@@ -14,7 +14,7 @@ from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.metrics import relative_error, ssim
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.plots import plot_frames
-from cil_mmgksof.plugin.baselines.problem import SharedProblem
+from cil_mmgksof.plugin.baselines.shared_problem import SharedProblem
 from cil_mmgksof.plugin.baselines.tuning import Trial, as_truth, search
 from cil_mmgksof.plugin.containers import Container
 from cil_mmgksof.scan.record import Scan

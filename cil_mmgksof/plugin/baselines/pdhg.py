@@ -15,7 +15,7 @@ from cil.optimisation.operators import BlockOperator, GradientOperator, Operator
 from numpy.typing import ArrayLike
 
 from cil_mmgksof.checks import check_number
-from cil_mmgksof.plugin.baselines.problem import SharedProblem
+from cil_mmgksof.plugin.baselines.shared_problem import SharedProblem
 from cil_mmgksof.plugin.containers import Container
 from cil_mmgksof.plugin.operators import MotionOperator
 from cil_mmgksof.scan.record import Scan

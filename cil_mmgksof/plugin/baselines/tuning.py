@@ -14,7 +14,7 @@ from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.metrics import relative_error
 from cil_mmgksof.plugin import containers
 from cil_mmgksof.plugin.baselines.pdhg import build_pdhg
-from cil_mmgksof.plugin.baselines.problem import SharedProblem
+from cil_mmgksof.plugin.baselines.shared_problem import SharedProblem
 from cil_mmgksof.plugin.containers import Container
 from cil_mmgksof.scan.record import Scan
 
