@@ -11,7 +11,7 @@ import numpy as np
 from cil_mmgksof.scan.findings import Finding
 
 from .exposures import Exposures, Window
-from .hdf5 import open_hdf5
+from .hdf5_reading import open_hdf5
 from .loading import Fields, blaming, container, log
 from .opening import read_hdf5
 from .readers import folder, stack

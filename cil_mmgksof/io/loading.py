@@ -22,7 +22,7 @@ from cil_mmgksof.errors import NoMeasurementsError
 from cil_mmgksof.memory import require_memory
 from cil_mmgksof.version import __version__
 
-from .hdf5 import check_readable
+from .hdf5_reading import check_readable
 from .units import metres
 
 # What a reader finds: some fields of a Scan, with "sinogram" and "weights" as unread `Exposures`.

@@ -8,7 +8,7 @@ from typing import Any
 
 import h5py
 
-from .hdf5 import follow, open_hdf5
+from .hdf5_reading import follow, open_hdf5
 from .loading import Fields, container, load_npz
 from .readers import bare, exchange, nexus, nxtomo
 from .readers.heltomo import is_heltomo, read_heltomo

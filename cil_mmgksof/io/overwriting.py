@@ -4,7 +4,7 @@ from pathlib import Path
 
 from . import store
 from .atomic import PathLike
-from .hdf5 import open_hdf5
+from .hdf5_reading import open_hdf5
 from .loading import blaming, container, text
 from .readers import nexus
 from .results import stored_kind

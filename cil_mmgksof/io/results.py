@@ -15,7 +15,7 @@ from cil_mmgksof.model.settings import Settings
 
 from . import store
 from .atomic import PathLike
-from .hdf5 import open_hdf5
+from .hdf5_reading import open_hdf5
 from .lazy import lazy, open_npz
 from .loading import Slices, blaming, check_stamp, container, load, slice_range, text
 from .provenance import settings_to_resume

@@ -19,7 +19,7 @@ import h5py
 import numpy as np
 
 from .atomic import replacing
-from .hdf5 import open_hdf5
+from .hdf5_reading import open_hdf5
 from .hdf5_writing import WritableFile, writing_hdf5
 from .loading import Fields, blaming, check_stamp, container, load, stamp
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.io import loadmat
 
-from cil_mmgksof.io.hdf5 import open_hdf5
+from cil_mmgksof.io.hdf5_reading import open_hdf5
 from cil_mmgksof.io.loading import container, load
 
 from .mat5 import check_structure

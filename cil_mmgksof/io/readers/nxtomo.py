@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from cil_mmgksof.io.exposures import Exposures
-from cil_mmgksof.io.hdf5 import check_link, follow, is_written, members
+from cil_mmgksof.io.hdf5_reading import check_link, follow, is_written, members
 from cil_mmgksof.io.loading import Fields, load, log, stated_length, text
 
 from .times import time_stamps

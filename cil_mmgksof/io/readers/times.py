@@ -8,7 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from cil_mmgksof.io.hdf5 import is_written
+from cil_mmgksof.io.hdf5_reading import is_written
 from cil_mmgksof.io.loading import Fields, load, log, text
 from cil_mmgksof.io.units import seconds
 
