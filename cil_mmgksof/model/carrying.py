@@ -10,7 +10,7 @@ from cil_mmgksof.model.fitting import STEPS, DeformationFit
 from cil_mmgksof.model.problem import Problem
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.model.strength import unexplained
-from cil_mmgksof.motion.kinematics import flow_of, follow
+from cil_mmgksof.motion.displacement import flow_of, follow
 from cil_mmgksof.motion.resample import typical_peak
 from cil_mmgksof.motion.spline import Deformation
 from cil_mmgksof.scan.regridding import zoomed_shape

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cil_mmgksof.krylov.linear import Doubles, Floats
-from cil_mmgksof.motion.kinematics import flow_of
+from cil_mmgksof.motion.displacement import flow_of
 from cil_mmgksof.motion.resample import average, resize, resize_flow
 from cil_mmgksof.motion.spline import Deformation
 from cil_mmgksof.motion.warp import carry, warp

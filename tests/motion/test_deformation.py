@@ -7,7 +7,7 @@ from dense import matrix_of, warped
 
 from cil_mmgksof.model.linearised import Linearised
 from cil_mmgksof.model.problem import Problem
-from cil_mmgksof.motion.kinematics import flow_of
+from cil_mmgksof.motion.displacement import flow_of
 from cil_mmgksof.motion.moving import MovingProjector
 from cil_mmgksof.motion.spline import Deformation
 from cil_mmgksof.motion.stiffness import Stiffness
