@@ -21,7 +21,8 @@ from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.motion.resample import typical_peak
 
 from .kinematics import Stage, follow
-from .sampling import (
+from .strain import determinant
+from .windows import (
     Box,
     is_inside,
     pixel_centres,
@@ -33,7 +34,6 @@ from .sampling import (
     whole,
     widen,
 )
-from .strain import determinant
 
 # The Gaussians' deviations in pixels: of the neighbourhood, and against the images' noise.
 WINDOW, _BLUR = 2.5, 1.0

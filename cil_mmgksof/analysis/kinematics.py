@@ -10,7 +10,7 @@ from cil_mmgksof.checks import as_floats, check_count
 from cil_mmgksof.krylov.linear import Doubles, Floats
 
 from .grid import Grid
-from .sampling import is_inside, pixel_centres, sample, whole
+from .windows import is_inside, pixel_centres, sample, whole
 
 # In pixels: how near a step back is solved, and the miss at which there is no such step.
 _TOLERANCE, _NO_ORIGIN = 1e-5, 0.1

@@ -7,7 +7,7 @@ import numpy as np
 from cil_mmgksof.checks import check_choice, check_number
 from cil_mmgksof.krylov.linear import Floats
 
-from .sampling import slope, smooth
+from .windows import slope, smooth
 
 Kind = Literal["green-lagrange", "small"]
 KINDS = ("green-lagrange", "small")

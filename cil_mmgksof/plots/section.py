@@ -9,7 +9,6 @@ import numpy as np
 from cil_mmgksof.analysis.confidence import Judge, along_paths
 from cil_mmgksof.analysis.grid import Grid
 from cil_mmgksof.analysis.kinematics import checked_frame, follow, in_lengths, step_of
-from cil_mmgksof.analysis.sampling import Box, pixel_centres, reach, sample, whole, widen
 from cil_mmgksof.analysis.strain import (
     Kind,
     Strain,
@@ -17,6 +16,7 @@ from cil_mmgksof.analysis.strain import (
     gradient_of,
     reversed_gradient,
 )
+from cil_mmgksof.analysis.windows import Box, pixel_centres, reach, sample, whole, widen
 from cil_mmgksof.checks import check_choice, check_count
 
 Origin = Literal["lower", "upper"]

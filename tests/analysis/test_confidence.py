@@ -3,7 +3,7 @@ import pytest
 from examples import bare_result, grains
 from scipy.ndimage import gaussian_filter
 
-from cil_mmgksof.analysis.sampling import TILE_SIDES
+from cil_mmgksof.analysis.windows import TILE_SIDES
 
 spaces = pytest.mark.parametrize("space", [(48, 48), (24, 24, 24)])
 

@@ -8,7 +8,7 @@ import pyvista
 from examples import assert_same_result, full_result, stretching
 from PIL import Image
 
-from cil_mmgksof.analysis.sampling import TILE_SIDES
+from cil_mmgksof.analysis.windows import TILE_SIDES
 from cil_mmgksof.io import export, lazy, read_result, write
 
 

@@ -17,8 +17,8 @@ import numpy as np
 from cil_mmgksof.analysis.confidence import Judge, along_paths
 from cil_mmgksof.analysis.grid import Grid
 from cil_mmgksof.analysis.kinematics import follow, in_lengths, step_of
-from cil_mmgksof.analysis.sampling import Box, pixel_centres, reach, sample, tiles, widen
 from cil_mmgksof.analysis.strain import Kind, from_gradient, gradient_of
+from cil_mmgksof.analysis.windows import Box, pixel_centres, reach, sample, tiles, widen
 from cil_mmgksof.io.atomic import replacing
 from cil_mmgksof.io.lazy import LazyArray
 from cil_mmgksof.model.result import Result

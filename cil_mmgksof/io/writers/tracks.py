@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from cil_mmgksof.analysis.confidence import BELIEVED, Judge, along_paths
 from cil_mmgksof.analysis.kinematics import checked_points, follow, in_lengths, step_of
-from cil_mmgksof.analysis.sampling import TILE_SIDES, pixel_centres, sample, tiles
+from cil_mmgksof.analysis.windows import TILE_SIDES, pixel_centres, sample, tiles
 from cil_mmgksof.io.atomic import replacing
 from cil_mmgksof.krylov.linear import Doubles
 from cil_mmgksof.model.result import Result

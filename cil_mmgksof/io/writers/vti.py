@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from cil_mmgksof.analysis.grid import Grid
-from cil_mmgksof.analysis.sampling import Box
+from cil_mmgksof.analysis.windows import Box
 
 
 class ImageFile:
