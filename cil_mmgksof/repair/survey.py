@@ -9,8 +9,8 @@ import numpy as np
 
 from cil_mmgksof.repair.air import find_air
 from cil_mmgksof.repair.axis import describe_axis, find_axis
-from cil_mmgksof.repair.beam import describe_beam, describe_flicker, find_beam_levels, find_flicker
 from cil_mmgksof.repair.bins import find_bad_bins
+from cil_mmgksof.repair.flux import describe_beam, describe_flicker, find_beam_levels, find_flicker
 from cil_mmgksof.repair.rays import Rays
 from cil_mmgksof.repair.sinogram import Sinogram, by_row, noise_size, running_median
 from cil_mmgksof.repair.spots import find_spots
