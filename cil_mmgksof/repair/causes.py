@@ -5,8 +5,8 @@ from scipy import ndimage
 
 from cil_mmgksof.krylov.linear import Doubles, Floats
 from cil_mmgksof.repair.air import find_air
+from cil_mmgksof.repair.bad_views import named_views
 from cil_mmgksof.repair.sinogram import Mask, bends, listed, robust_size
-from cil_mmgksof.repair.views import named_views
 
 RINGS = "the bins differ in gain, which makes rings: check the flat field, or allow that repair"
 _SPOTS = "a few measurements are far off: give them a weight of 0, or set p=1"

@@ -9,13 +9,13 @@ import numpy as np
 
 from cil_mmgksof.repair.air import find_air
 from cil_mmgksof.repair.axis import describe_axis, find_axis
+from cil_mmgksof.repair.bad_views import describe_views, find_bad_views
 from cil_mmgksof.repair.bins import find_bad_bins
 from cil_mmgksof.repair.flux import describe_beam, describe_flicker, find_beam_levels, find_flicker
 from cil_mmgksof.repair.rays import Rays
 from cil_mmgksof.repair.sinogram import Sinogram, by_row, noise_size, running_median
 from cil_mmgksof.repair.spots import find_spots
 from cil_mmgksof.repair.truncation import find_margins
-from cil_mmgksof.repair.views import describe_views, find_bad_views
 from cil_mmgksof.scan.findings import FAULTS, Finding
 from cil_mmgksof.scan.record import Scan
 
