@@ -23,10 +23,10 @@ from cil_mmgksof.repair.survey import SharedFaults
 from cil_mmgksof.scan.findings import Finding
 from cil_mmgksof.scan.record import Scan
 
+from .first_pass import Survey, summarise
 from .parts import Part
 from .pools import Pool
 from .resuming import OtherWorkError
-from .survey import Survey, summarise
 from .tasks import Fallback, Piece, find_faults, run_pilot, solve_part
 from .volume import Volume
 
