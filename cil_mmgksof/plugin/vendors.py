@@ -12,7 +12,7 @@ from cil.io import NikonDataReader, ZEISSDataReader
 
 from cil_mmgksof.io.exposures import Exposures
 from cil_mmgksof.io.loading import Fields, log
-from cil_mmgksof.io.readers.vectors import placed_fields
+from cil_mmgksof.io.readers.positions import placed_fields
 
 
 def read_nikon(path: Path) -> Fields:

@@ -10,7 +10,7 @@ from cil_mmgksof.io.exposures import Exposures
 from cil_mmgksof.io.loading import Fields, load, log, text
 from cil_mmgksof.io.units import metres
 
-from .vectors import placed_fields
+from .positions import placed_fields
 
 DATA = "entry1/tomo_entry/data/data"
 
