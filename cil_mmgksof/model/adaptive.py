@@ -11,9 +11,9 @@ from cil_mmgksof.krylov.variation import Variation
 from cil_mmgksof.model.local_weights import edge_weights, still_weights
 from cil_mmgksof.model.regulariser import Regulariser
 from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.motion.motion_term import MotionTerm
 from cil_mmgksof.motion.pyramid import PyramidFlow, midway_flow
 from cil_mmgksof.motion.resample import resize_flow
-from cil_mmgksof.motion.term import MotionTerm
 from cil_mmgksof.motion.warp import Warp, carry
 
 # Weights are against the spatial term, and contrasts are shares of the image scale.

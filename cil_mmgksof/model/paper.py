@@ -7,7 +7,7 @@ from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.krylov.norms import Norm
 from cil_mmgksof.model.regulariser import Regulariser
 from cil_mmgksof.model.settings import Settings
-from cil_mmgksof.motion.term import MotionTerm
+from cil_mmgksof.motion.motion_term import MotionTerm
 from cil_mmgksof.motion.warp import Warp, carry
 
 

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 
 from cil_mmgksof.checks import as_floats
 from cil_mmgksof.krylov.linear import Floats, LinearMap
-from cil_mmgksof.motion.term import MotionTerm
+from cil_mmgksof.motion.motion_term import MotionTerm
 from cil_mmgksof.motion.warp import Warp
 from cil_mmgksof.plugin.adapters import MapOperator
 from cil_mmgksof.plugin.containers import sequence_shape, with_frames

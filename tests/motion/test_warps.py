@@ -3,8 +3,8 @@ import pytest
 from dense import check_stencil, matrix_of, warped
 
 from cil_mmgksof.motion.constancy import BrightnessConstancy
+from cil_mmgksof.motion.motion_term import MotionTerm
 from cil_mmgksof.motion.resample import resize, resize_flow, typical_peak
-from cil_mmgksof.motion.term import MotionTerm
 from cil_mmgksof.motion.warp import Warp, carry
 from cil_mmgksof.threads import use_threads
 
