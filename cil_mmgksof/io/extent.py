@@ -8,7 +8,7 @@ from typing import Any
 
 from .atomic import PathLike
 from .flats import is_air
-from .grid import is_cone, is_plane
+from .image_grid import is_cone, is_plane
 from .loading import Fields, blaming, container
 from .opening import open_scan
 from .readers import folder

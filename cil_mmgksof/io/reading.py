@@ -14,7 +14,7 @@ from .atomic import PathLike
 from .corrections import check_alive, load_weights, mask_dead_pixels, to_attenuation
 from .exposures import Window
 from .flats import find_fields, load_fields
-from .grid import cut_grid, is_cone, is_plane
+from .image_grid import cut_grid, is_cone, is_plane
 from .loading import Fields, blaming, slice_range
 from .opening import open_scan
 from .plausibility import check_values

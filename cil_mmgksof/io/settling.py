@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .grid import settle_grid
+from .image_grid import settle_grid
 from .loading import Fields, log
 from .plausibility import check_angle_unit, check_turning
 from .readers.angles import load_angles
