@@ -8,12 +8,12 @@ from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.model.estimate import Estimate, Work
 from cil_mmgksof.model.fitting import STEPS, DeformationFit
 from cil_mmgksof.model.problem import Problem
+from cil_mmgksof.model.regridding import zoomed_shape
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.model.strength import unexplained
 from cil_mmgksof.motion.displacement import flow_of, follow
 from cil_mmgksof.motion.resample import typical_peak
 from cil_mmgksof.motion.spline import Deformation
-from cil_mmgksof.scan.regridding import zoomed_shape
 
 _CELLS = {2: 24, 3: 8}  # by the number of axes: the most cells of the spline along a side
 _PIXELS_A_CELL = 4  # at least

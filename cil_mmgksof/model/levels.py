@@ -11,9 +11,9 @@ from cil_mmgksof.krylov.rules import ParameterRule
 from cil_mmgksof.model.alternation import Reconstructor
 from cil_mmgksof.model.estimate import Estimate, Work
 from cil_mmgksof.model.problem import Problem
+from cil_mmgksof.model.regridding import zoomed_shape
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.motion.pyramid import PyramidFlow
-from cil_mmgksof.scan.regridding import zoomed_shape
 
 # The choice is made on the finest grid that has at most so many unknowns, and so many pixels in all
 # its views. Only if that is the grid that was asked for is a finer one tried.

@@ -9,12 +9,12 @@ import numpy as np
 from cil_mmgksof.krylov.linear import Floats, LinearMap
 from cil_mmgksof.krylov.stencil import Probed
 from cil_mmgksof.model.measurements import Measurements, gather
+from cil_mmgksof.model.regridding import regridded, zoomed_shape
 from cil_mmgksof.model.views import Views
 from cil_mmgksof.motion.resample import average, average_adjoint
 from cil_mmgksof.scan.instants import Instants, opaque_instants, scan_instants
 from cil_mmgksof.scan.projector import projector
 from cil_mmgksof.scan.record import Scan
-from cil_mmgksof.scan.regridding import regridded, zoomed_shape
 
 FEWEST_INSTANTS = 3  # in a frame; an opaque operator is called this many times a product
 _MOST_MOVED_PIXELS = 2**25  # over all instants: beyond it, neighbouring views share an instant

@@ -11,9 +11,9 @@ from cil_mmgksof import Settings, phantoms, reconstruct, threads
 from cil_mmgksof.metrics import relative_error
 from cil_mmgksof.model.pipeline import Pipeline
 from cil_mmgksof.model.problem import Problem
+from cil_mmgksof.model.regridding import regridded
 from cil_mmgksof.model.validation import Judge, choose_left_out
 from cil_mmgksof.scan.projector import projector
-from cil_mmgksof.scan.regridding import regridded
 
 DEFAULT, QUICK = Settings(repairs=()), Settings(repairs=(), quick=True)
 
