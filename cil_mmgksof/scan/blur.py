@@ -15,6 +15,7 @@ _TAPS = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)
 _LAGS = (1, 2, 3, 4, 6)
 _STRETCH = 4 * _LAGS[-1] + 1
 _LEVEL = 1.12  # the growth from one lag to the next that counts as none
+_QUIET = 0.25  # of the data's root mean square
 _MOST_STRETCHES = 4000
 _FEWEST_STRETCHES = 12
 
@@ -27,7 +28,7 @@ def estimate_blurred_noise(sinogram: Floats, weights: Floats) -> float:
     """
     white = estimate_noise(sinogram, weights)
     stretches = _quiet_stretches(sinogram, weights)
-    if len(stretches) < _FEWEST_STRETCHES:
+    if len(stretches) < _FEWEST_STRETCHES or _is_object(stretches, sinogram, weights):
         return white
     sizes = [_size(stretches, lag) for lag in _LAGS if 4 * lag < stretches.shape[1]]
     level = [(a + b) / 2 for a, b in pairwise(sizes) if b < _LEVEL * a]
@@ -59,6 +60,16 @@ def _quiet_stretches(sinogram: Floats, weights: Floats) -> Doubles:
         return stretches[:0]
     # A generous limit keeps all the noise, where a tight one would keep that which looks white.
     return stretches[(spreads > 0) & (spreads < 2.5 * np.quantile(spreads[spreads > 0], 0.05))]
+
+
+def _is_object(stretches: Doubles, sinogram: Floats, weights: Floats) -> bool:
+    """Say whether even these stretches span much of the object, whose differences also level off.
+
+    So it is on a narrow detector, and where the views were joined into one.
+    """
+    spread, signal = stretches.std(axis=1).mean(), np.sqrt(np.mean(weights * sinogram**2))
+    # Noise alone may be as large, but it is centred on zero.
+    return bool(_QUIET * signal < spread < 4 * abs(stretches.mean()))
 
 
 def _is_air(stretches: Doubles) -> bool:

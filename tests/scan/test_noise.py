@@ -1,6 +1,9 @@
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 
+from cil_mmgksof import phantoms
+from cil_mmgksof.scan.blur import estimate_blurred_noise
 from cil_mmgksof.scan.noise import estimate_noise, roughness
 
 RNG = np.random.default_rng(0)
@@ -28,3 +31,23 @@ def test_weights_whiten_and_dead_pixels_are_ignored(measure):
 
 def test_roughness_ignores_a_smooth_bias():
     assert roughness(NOISE + 5 * np.sin(np.arange(400) / 20), ONES) == pytest.approx(0.2, rel=0.03)
+
+
+@pytest.mark.parametrize("signal", [DISC, 0 * DISC, 5 * ONES], ids=["disc", "air", "interior"])
+@pytest.mark.parametrize("views", [60, 1])
+def test_blurred_noise_is_found_whole(signal, views):
+    noise = gaussian_filter1d(NOISE, 0.7)
+    sinogram, weights = (each.reshape(views, -1) for each in (signal + noise, ONES))
+    assert estimate_noise(sinogram, weights) < 0.6 * noise.std()
+    assert estimate_blurred_noise(sinogram, weights) == pytest.approx(noise.std(), rel=0.1)
+
+
+@pytest.mark.parametrize("phantom", [phantoms.blocks, phantoms.pinball])
+@pytest.mark.parametrize("side", [12, 24])
+@pytest.mark.parametrize("views", [30, 6, 1])
+def test_a_small_object_is_not_taken_for_blurred_noise(phantom, side, views):
+    angles = phantoms.schedule("shifted", frames=6, views=5)
+    scan = phantoms.simulate(phantom, image_shape=(side, side), angles=angles, noise=0.1).scan
+    sinogram = scan.sinogram.reshape(views, -1)
+    weights = np.ones_like(sinogram)
+    assert estimate_blurred_noise(sinogram, weights) == estimate_noise(sinogram, weights)
