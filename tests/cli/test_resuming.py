@@ -37,6 +37,17 @@ main(sys.argv[1:])
 """
 
 
+@pytest.fixture(autouse=True)
+def not_under_nohup():
+    """The command leaves an ignored SIGHUP ignored, and the tests themselves may run so."""
+    before = {each: signal.getsignal(each) for each in signal.Signals if each.name == "SIGHUP"}
+    for number in before:
+        signal.signal(number, signal.SIG_DFL)
+    yield
+    for number, handler in before.items():
+        signal.signal(number, handler)
+
+
 @pytest.fixture
 def interrupted(command, monkeypatch):
     """A function that runs a command line, sending signals during its sixth step."""
@@ -86,11 +97,8 @@ def test_an_interrupted_run_keeps_its_iterate(interrupted, names):
 
 
 def test_a_run_under_nohup_goes_on(interrupted):
-    before = signal.signal(signal_named("HUP"), signal.SIG_IGN)
-    try:
-        assert interrupted(UNBROKEN, signal.SIGHUP)[0] == 0
-    finally:
-        signal.signal(signal.SIGHUP, before)
+    signal.signal(signal_named("HUP"), signal.SIG_IGN)
+    assert interrupted(UNBROKEN, signal.SIGHUP)[0] == 0
     assert len(read_result("a.npz").history["residual"]) == 14
 
 
