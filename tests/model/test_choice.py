@@ -47,12 +47,11 @@ def test_sharp_edges_get_the_finer_grid_and_the_result_keeps_its_own():
 def test_the_result_holds_the_evidence():
     choice = chosen().choice
     errors = {each.name: each.error for each in choice.candidates}
-    assert (
-        errors["one deforming image"]
-        < errors["flow"]
-        < errors["change without motion"]
-        < errors["one still image"]
-    )
+    moving = errors["one deforming image"], errors["flow"]
+    assert max(moving) < errors["change without motion"] < errors["one still image"]
+    # The deformation need not predict better than flow to be kept, and its motion is far truer.
+    flowing = reconstruct(scene().scan, settings=QUICK)
+    assert scene().errors(chosen())[1] < 0.2 * scene().errors(flowing)[1]
     assert choice.summary.startswith("one deforming image")
     assert "motion helped" in choice.summary
     assert chosen().settings == DEFAULT
