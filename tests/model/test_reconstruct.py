@@ -23,7 +23,7 @@ def simulated(phantom=phantoms.blocks, side=24, frames=4, views=5, **options):
 
 
 def error(simulation, **changes):
-    result = reconstruct(simulation.scan, settings=Settings(**changes))
+    result = reconstruct(simulation.scan, settings=replace(QUICK, **changes))
     return relative_error(result.images, truth=simulation.truth)
 
 
@@ -40,7 +40,7 @@ def test_motion_does_no_harm_at_rest():
 @pytest.mark.parametrize("noise", [0.001, 0.1])
 def test_the_automatic_parameter_is_near_the_best(noise):
     simulation = simulated(phantoms.pinball, side=32, frames=6, views=6, noise=noise)
-    result = reconstruct(simulation.scan)
+    result = reconstruct(simulation.scan, settings=QUICK)
     others = [error(simulation, parameter=k * result.history["parameter"][-1]) for k in (0.2, 5)]
     assert relative_error(result.images, truth=simulation.truth) < 1.05 * min(others)
 
@@ -128,7 +128,9 @@ def test_weights_help_where_the_noise_is_uneven():
     deviation = np.where(np.arange(8) % 3, 0.03, 2.0)[:, None]
     noise = deviation * np.random.default_rng(0).standard_normal(scan.sinogram.shape)
     noisy = replace(scan, sinogram=scan.sinogram + noise)
-    plain, weighted = (reconstruct(replace(noisy, weights=w)).images for w in (None, deviation**-2))
+    plain, weighted = (
+        reconstruct(replace(noisy, weights=w), settings=QUICK).images for w in (None, deviation**-2)
+    )
     assert relative_error(weighted, truth=truth) < 0.6 * relative_error(plain, truth=truth)
 
 
@@ -201,7 +203,7 @@ def test_one_frame_is_a_static_reconstruction(settings):
 
 
 def test_the_result_says_whether_it_converged():
-    done, cut = reconstruct(simulated().scan), reconstruct(simulated().scan, settings=SHORT)
+    done, cut = (reconstruct(simulated().scan, settings=each) for each in (QUICK, SHORT))
     assert done.converged
     assert len(done.history["residual"]) < done.settings.max_iterations
     assert not cut.converged
@@ -250,8 +252,8 @@ def test_a_hot_pixel_gets_a_warning_and_p_1_discounts_it():
     sinogram[2, 3, 11] = 10 * sinogram.max()
     with pytest.warns(UserWarning, match="1 measurements look like hot .* bin 11"):
         Pipeline(replace(scan, sinogram=sinogram), Settings(repairs=()))
-    robust = reconstruct(replace(scan, sinogram=sinogram), settings=Settings(p=1)).images
-    clean = reconstruct(scan).images
+    robust = reconstruct(replace(scan, sinogram=sinogram), settings=replace(QUICK, p=1)).images
+    clean = reconstruct(scan, settings=QUICK).images
     assert relative_error(robust, truth=truth) < 1.5 * relative_error(clean, truth=truth)
 
 
@@ -279,5 +281,7 @@ def test_a_long_flow_interval_still_estimates_the_flow_once():
 def test_air_around_the_object_hardly_changes_the_parameter():
     scan = simulated(phantoms.pinball, side=32, noise=0.001).scan
     wide = replace(scan, sinogram=np.pad(scan.sinogram, ((0, 0), (0, 0), (100, 100))))
-    narrow, padded = (reconstruct(each).history["parameter"][-1] for each in (scan, wide))
+    narrow, padded = (
+        reconstruct(each, settings=QUICK).history["parameter"][-1] for each in (scan, wide)
+    )
     assert padded == pytest.approx(narrow, rel=0.15)
