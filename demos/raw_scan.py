@@ -49,7 +49,7 @@ def write_scan(path):
     times = np.arange(VIEWS) * DURATION / VIEWS
     angles = np.arange(VIEWS) * 111.246 % 360  # the golden angle
     transmission = np.exp(-ATTENUATION * thickness(place_pores(rng), angles, times))
-    beam = PHOTONS * np.exp(-np.linspace(-0.5, 0.5, BINS) ** 2)
+    beam = PHOTONS * np.exp(-(np.linspace(-0.5, 0.5, BINS) ** 2))
     gains = rng.normal(1, 0.02, BINS)  # They have drifted since the flats, which makes rings.
     photons = [np.zeros((DARKS, BINS)), np.tile(beam, (FLATS, 1)), beam * gains * transmission]
     counts = rng.poisson(DARK_LEVEL + np.concatenate(photons)).astype(np.uint16)
