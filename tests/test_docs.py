@@ -1,63 +1,123 @@
+"""The manual's code runs as it is printed, and its pages cover what there is."""
+
 import dataclasses
 import re
+import runpy
+import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import cil_mmgksof
-from cil_mmgksof import phantoms
+from cil_mmgksof import cli
 from cil_mmgksof.metrics import relative_error
 
 ROOT = Path(__file__).parents[1]
+PAGES = sorted(f"docs/{page.name}" for page in ROOT.glob("docs/*.md"))
+COMMANDS = ("reconstruct", "info", "show", "export", "demo")
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
 def text_of(page):
     return (ROOT / page).read_text(encoding="utf-8")
 
 
-def run_page(page):
-    blocks, names = re.findall(r"```python\n(.*?)```", text_of(page), re.DOTALL), {}
-    exec(compile("\n".join(blocks), page, "exec"), names)
+def blocks_of(page, language="python"):
+    return re.findall(rf"```(?:{language})\n(.*?)```", text_of(page), re.DOTALL)
+
+
+def run_page(page, blocks=None):
+    names = {"__name__": "__main__"}
+    exec(compile("\n".join(blocks_of(page)[:blocks]), page, "exec"), names)
     return names
 
 
-@pytest.mark.cil
-def test_the_code_in_the_guide_runs(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    run_page("docs/cil.md")
-    assert "PDHG, space-time" in capsys.readouterr().out
-    assert (tmp_path / "frames.png").exists()
+def test_the_readme_reconstructs_with_no_file_and_no_cil():
+    names = run_page("README.md", blocks=1)
+    assert relative_error(names["result"].images, truth=names["truth"]) < 0.15
+    assert Path("frames.png").exists()
 
 
 @pytest.mark.cil
-def test_the_code_in_the_readme_reconstructs_a_file_of_cils(tmp_path, monkeypatch):
-    from cil.framework import AcquisitionGeometry
-    from cil.io import NEXUSDataWriter
-
-    angles = phantoms.schedule("fixed", frames=4, views=12)
-    scan, truth, _ = phantoms.simulate(
-        phantoms.pinball, image_shape=(24, 24), angles=angles, bins=24
-    )
-    rays = AcquisitionGeometry.create_Parallel2D().set_panel(24).set_angles(angles[0])
-    data = rays.set_channels(4).allocate()
-    data.fill(scan.sinogram)
-    monkeypatch.chdir(tmp_path)
-    NEXUSDataWriter(data, "scan.nxs").write()
-    assert relative_error(run_page("README.md")["images"].as_array(), truth=truth) < 0.15
+def test_the_readme_reconstructs_in_cil():
+    names = run_page("README.md")
+    assert names["algorithm"].converged
+    assert relative_error(names["images"].as_array(), truth=names["truth"]) < 0.15
 
 
-def test_the_settings_page_runs_and_lists_every_field(capsys):
+def test_the_tutorial_finds_both_faults_and_measures_the_strain(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    follow = runpy.run_path(str(ROOT / "benchmarks" / "tutorial.py"))["follow"]
+    # Drawing and the run that fails on purpose take long, and are tested with the command.
+    page = text_of("docs/tutorial.md").partition("## 7.")[0]
+    page = re.sub(r"^\$ cil-mmgksof show.*\n.*\n", "", page, flags=re.MULTILINE)
+    redone = follow(page, names := {})
+
+    result = names["result"]
+    assert [finding.fault for finding in result.findings] == ["axis", "rings"]
+    assert result.findings[0].values["column"] == pytest.approx(31.5 + 2.4, abs=0.1)
+    assert result.choice.chosen["motion_model"] == "deformation"
+    np.testing.assert_allclose(names["measured"], [-0.1817, 0.0896], atol=0.005)
+    labels = re.compile(r"^[a-z][a-z ]*:", re.MULTILINE)
+    assert labels.findall(redone) == labels.findall(page), "run benchmarks/tutorial.py"
+
+
+@pytest.mark.cil
+def test_the_code_in_the_guide_runs(capsys):
+    names = run_page("docs/cil.md")
+    printed = capsys.readouterr().out
+    assert re.search("^converged after", printed, re.MULTILINE)
+    (axis,) = names["corrector"].findings
+    assert axis.values["column"] == pytest.approx((names["ag"].pixel_num_h - 1) / 2 + 2, abs=0.1)
+    assert "PDHG, space-time" in printed
+    assert Path("frames.png").exists()
+
+
+def test_the_settings_page_runs_and_has_a_row_for_every_field(capsys):
     run_page("docs/settings.md")
-    assert "converged after" in capsys.readouterr().out
+    assert capsys.readouterr().out.startswith("converged after")
+    first_cells = "".join(re.findall(r"^\|[^|]*", text_of("docs/settings.md"), re.MULTILINE))
     for field in dataclasses.fields(cil_mmgksof.Settings):
-        assert f"`{field.name}`" in text_of("docs/settings.md")
+        assert f"`{field.name}`" in first_cells
+
+
+@pytest.mark.parametrize("page", ["README.md", *PAGES])
+def test_every_command_line_is_one_that_the_command_takes(page, monkeypatch):
+    for command in COMMANDS:
+        monkeypatch.setattr(getattr(cli, command), "run", lambda options: 0)
+    script = "".join(blocks_of(page, "sh|console")).replace("\\\n", "")
+    for line in re.findall(r"^(?:\$ )?cil-mmgksof (.*)", script, re.MULTILINE):
+        assert cli.main(shlex.split(line, comments=True)) == 0
+
+
+def test_the_page_on_the_command_names_every_flag_of_reconstruct(capsys):
+    with pytest.raises(SystemExit):
+        cli.main(["reconstruct", "--help"])
+    flag = re.compile(r"--[a-z-]*[a-z]")
+    listed = set(flag.findall(text_of("docs/command.md")))
+    assert set(flag.findall(capsys.readouterr().out.partition("\n\n")[0])) <= listed
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"^\| \[.*?\]\((.*?)\)", text_of("README.md"), re.MULTILINE)
+    assert sorted([*listed, "docs/index.md"]) == PAGES
 
 
 def test_every_link_between_pages_leads_somewhere():
-    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+    for page in ("README.md", *PAGES):
         prose = re.sub(r"`[^`\n]*`", "", text_of(page))
-        for target in re.findall(r"\]\((?!http)([^)#]+)", prose):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+        for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose):
+            target = (ROOT / page).parent / name if name else ROOT / page
+            assert target.exists(), f"{page} links to {name}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", text_of(target).lower(), re.MULTILINE)
+                anchors = [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+                assert anchor in anchors, f"{page} links to {name}#{anchor}"
 
 
 def test_every_public_name_loads_and_is_documented():
