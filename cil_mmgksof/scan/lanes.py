@@ -4,6 +4,7 @@ Numba would fetch each value on its own. Here a whole vector is loaded, and its 
 As in `simd`, arrays must be contiguous float32, indices are flat, and nothing checks bounds.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic
 
 from cil_mmgksof.krylov.linear import Floats
+from cil_mmgksof.scan.simd import address, repeated
 from cil_mmgksof.threads import kernel
 
 
@@ -30,16 +32,7 @@ LANES, _PERMUTATION = _widest_permutation()
 _instruction: Any = intrinsic  # Callers leave out the first argument, which mypy cannot know.
 _INTEGER = ir.IntType(32)
 _FLOATS, _INTEGERS = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INTEGER, LANES)
-
-
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _FLOATS.as_pointer())
-
-
-def _repeated(builder: Any, value: Any) -> Any:
-    lead = builder.insert_element(_FLOATS(None), value, _INTEGER(0))
-    return builder.shuffle_vector(lead, lead, _INTEGERS(None))
+_address = partial(address, vector=_FLOATS)
 
 
 def _permuted(builder: Any, vector: Any, indices: Any) -> Any:
@@ -72,9 +65,9 @@ def _integrate_lanes(
             picked = _permuted(builder, builder.load(place, align=4), indices)
             return builder.fmul(picked, weight, flags=fast)
 
-        step = _repeated(builder, step)
+        step = repeated(builder, step, _FLOATS)
         offsets = builder.fmul(step, _FLOATS([float(n) for n in range(LANES)]), flags=fast)
-        low = builder.fadd(_repeated(builder, start), offsets, flags=fast)
+        low = builder.fadd(repeated(builder, start, _FLOATS), offsets, flags=fast)
         whole = builder.fptosi(low, _INTEGERS)
         indices = builder.and_(whole, _INTEGERS([LANES - 1] * LANES))
         low = builder.fsub(low, builder.sitofp(whole, _FLOATS))

@@ -13,11 +13,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from cil_mmgksof.scan.simd import address, repeated
+
 PACK = 16
 
 Pack = Any
 
-_INTEGER = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.FloatType(), PACK)
 _FUSED = ["contract"]
 
@@ -32,10 +33,7 @@ register_model(_PackType)(lambda manager, kind: models.PrimitiveModel(manager, k
 
 
 def _as_pack(builder: Any, value: Any) -> Any:
-    if value.type == _FLOATS:
-        return value
-    lead = builder.insert_element(_FLOATS(None), value, _INTEGER(0))
-    return builder.shuffle_vector(lead, lead, ir.VectorType(_INTEGER, PACK)(None))
+    return value if value.type == _FLOATS else repeated(builder, value, _FLOATS)
 
 
 def _typed(emit: Callable[..., Any], *kinds: Any) -> tuple[Any, Any]:
@@ -83,8 +81,7 @@ most = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a,
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.bitcast(builder.gep(data, [values[1]]), _FLOATS.as_pointer())
+    return address(context, builder, signature.args[0], *values[:2], vector=_FLOATS)
 
 
 def _load(context: Any, array: Any, index: Any) -> Any:

@@ -12,26 +12,37 @@ from numba import types
 from numba.extending import intrinsic
 
 
+def address(context: Any, builder: Any, kind: Any, array: Any, index: Any, *, vector: Any) -> Any:
+    """Emit a pointer to the `vector` at a flat `index` of an `array` of the Numba type `kind`."""
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), vector.as_pointer())
+
+
+def repeated(builder: Any, value: Any, vector: Any) -> Any:
+    """Emit a `vector` that has `value` in every lane."""
+    integer = ir.IntType(32)
+    lead = builder.insert_element(vector(None), value, integer(0))
+    return builder.shuffle_vector(lead, lead, ir.VectorType(integer, vector.count)(None))
+
+
 def multiply_add(width: int) -> Any:
     """Return ``f(out, i, a, j, b, k)``, which does ``out[i:][:width] += a[j:][:width] * factor``.
 
     The factor is ``b[k:][:width]`` for an array `b`, and `b` itself for a number.
     """
-    vector, integer = ir.VectorType(ir.FloatType(), width), ir.IntType(32)
+    vector = ir.VectorType(ir.FloatType(), width)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def address(n: int) -> Any:
-            array = context.make_array(signature.args[n])(context, builder, values[n])
-            return builder.bitcast(builder.gep(array.data, [values[n + 1]]), vector.as_pointer())
+        def place(n: int) -> Any:
+            return address(context, builder, signature.args[n], *values[n : n + 2], vector=vector)
 
         if isinstance(signature.args[4], types.Array):
-            factor = builder.load(address(4), align=4)
+            factor = builder.load(place(4), align=4)
         else:
-            lead = builder.insert_element(vector(None), values[4], integer(0))
-            factor = builder.shuffle_vector(lead, lead, ir.VectorType(integer, width)(None))
-        product = builder.fmul(builder.load(address(2), align=4), factor, flags=["contract"])
-        total = builder.fadd(builder.load(address(0), align=4), product, flags=["contract"])
-        builder.store(total, address(0), align=4)
+            factor = repeated(builder, values[4], vector)
+        product = builder.fmul(builder.load(place(2), align=4), factor, flags=["contract"])
+        total = builder.fadd(builder.load(place(0), align=4), product, flags=["contract"])
+        builder.store(total, place(0), align=4)
 
     @intrinsic
     def typed(context: Any, out: Any, i: Any, a: Any, j: Any, b: Any, k: Any) -> Any:
