@@ -29,6 +29,8 @@ html_show_copyright = False
 html_theme_options = {"navbar_center": [], "navigation_with_keys": False}
 html_sidebars = {"**": ["pages"]}
 templates_path = ["_templates"]
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
 
 # The plugin's classes derive from CIL's, so they cannot be read without it.
 myst_substitutions = {"without_cil": ""}

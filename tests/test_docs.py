@@ -86,6 +86,11 @@ def test_the_settings_page_runs_and_has_a_row_for_every_field(capsys):
         assert f"`{field.name}`" in first_cells
 
 
+def test_the_page_on_volumes_joins_its_slabs():
+    names = run_page("docs/volumes.md")
+    assert relative_error(names["part"].images, truth=names["truth"][:, 4:12]) < 0.2
+
+
 @pytest.mark.parametrize("page", ["README.md", *PAGES])
 def test_every_command_line_is_one_that_the_command_takes(page, monkeypatch):
     for command in COMMANDS:
