@@ -71,8 +71,10 @@ class DeformationFit:
             return
         self._data[:] = self._linearise(self._solver.solution)
         self._solver.refresh(self._solver.misfit)
-        if self._solver.residual_norm() > _OVERSHOOT * self._last_residual:
-            self._start(self._last + (self._solver.solution - self._last) / np.float32(4))
+        step = self._solver.solution - self._last
+        for share in (0.25, 0):
+            if self._solver.residual_norm() > _OVERSHOOT * self._last_residual:
+                self._start(self._last + np.float32(share) * step)
         self._reweigh()
 
     @property
