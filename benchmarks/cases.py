@@ -19,6 +19,7 @@ STAND_INS = {
     "crush": (phantoms.deforming, 128, 12, 16),
     "discs": (phantoms.discs, 128, 128, 1),
 }
+_EVERY = 4  # Left-out views are predicted for every fourth frame, as they were for PDHG.
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Case:
     def error(self, images: np.ndarray) -> float:
         """Return the relative error of the images, or of the left-out views that they predict."""
         if isinstance(self.truth, Scan):
-            return prediction_error(images, scan=self.truth)
+            return prediction_error(images[::_EVERY], scan=self.truth)
         return relative_error(images, truth=self.truth)
 
 
@@ -55,7 +56,11 @@ def load(name: str, folder: Path | None) -> Case:
     if "images" in reference:
         return Case(name, scan, reference["images"])
     return Case(
-        name, scan, replace(scan, sinogram=reference["sinogram"], angles=reference["angles"])
+        name,
+        scan,
+        replace(
+            scan, sinogram=reference["sinogram"][::_EVERY], angles=reference["angles"][::_EVERY]
+        ),
     )
 
 
