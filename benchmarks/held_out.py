@@ -3,7 +3,7 @@
     python benchmarks/held_out.py    # about 20 minutes; needs CIL
 
 Never change a constant of the package for the sake of a scan in this file. If one must be studied,
-move it to quality.py and put a new one here.
+make it a test and put a new one here.
 """
 
 import argparse
@@ -22,7 +22,7 @@ Array = np.ndarray
 
 def shell(t: float, y: Array, x: Array) -> Array:
     """A thin round wall at rest."""
-    return 1.0 * (abs(np.hypot(y - 0.04, x + 0.03) - 0.7) < 0.025)
+    return 1.0 * (abs(np.hypot(y + 0.02, x - 0.07) - 0.62) < 0.02)
 
 
 def ring_and_block(t: float, y: Array, x: Array) -> Array:
@@ -77,7 +77,7 @@ def splitting(t: float, y: Array, x: Array) -> Array:
 
 # Phantom, side, frames, views a frame, schedule, beam, noise, and the scale of the values.
 SCANS = {
-    "Thin shell at rest": (shell, 64, 8, 5, "golden", "parallel", 0.01, 1.0),
+    "Thin shell at rest": (shell, 56, 8, 6, "golden", "parallel", 0.01, 1.0),
     "Block in a thin ring": (ring_and_block, 64, 10, 6, "shifted", "fan", 0.02, 1e-3),
     "Rising foam": (foam, 72, 8, 9, "golden", "fan", 0.003, 40.0),
     "Twisting fibres": (fibres, 80, 8, 12, "random", "parallel", 0.03, 0.02),

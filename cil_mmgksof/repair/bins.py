@@ -30,6 +30,8 @@ def find_bad_bins(row: Sinogram, *, contrast: float, axis: float) -> Mask:
         departures = values - running_median(values, _WINDOW)
         offsets = np.median(departures, axis=0)
         far_off = narrow_offsets(values, offsets, max(_FAR_OFF * contrast, 6 * noise), axis)
+        for run in runs(far_off):
+            far_off[run] = not _wanders(departures, run)
         bad |= far_off | _erratic(row.without(bad | far_off).values, contrast, noise, axis)
     return bad & row.weights.any(axis=0)
 
@@ -106,6 +108,15 @@ def _erratic(values: Doubles, contrast: float, noise: float, axis: float) -> Mas
         moves = quiet.any() and (dense.mean() > 0.15 or light.mean() > 0.5)
         found[run] = not (moves or _has_twin(scatter, run, axis))
     return found
+
+
+def _wanders(departures: Doubles, run: slice) -> bool:
+    """Say whether a peak in `run` is beside it in some views, as a tube's wall is and no bin."""
+    own = departures[:, run].max(axis=1)
+    height = np.median(own)
+    beside = departures[:, max(run.start - 4, 0) : run.stop + 4].max(axis=1)
+    moved = (own < height / 3) & (beside > height / 2)
+    return bool(height > 0 and moved.sum() >= max(2, 0.05 * len(moved)))
 
 
 def _has_twin(sizes: Doubles, run: slice, axis: float) -> bool:

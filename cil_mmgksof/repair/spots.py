@@ -60,11 +60,15 @@ def describe_spots(count: int, total: int) -> Finding:
 
 
 def _stripes(row: Sinogram) -> Doubles:
-    """Return what stands out in a bin in most views, and so is no spot."""
+    """Return what stands out in a bin in nearly all views, and so is no spot."""
     if len(row.values) < 6:
         return np.zeros(row.bins)
     some = row.values[:: max(len(row.values) // 64, 1)]
-    return np.median(some - running_median(some, _WINDOWS[0]), axis=0)
+    departures = some - running_median(some, _WINDOWS[0])
+    low, usual, high = np.quantile(departures, [0.05, 0.5, 0.95], axis=0)
+    # The wall of a tube near the axis lingers in a bin too. Taking it off would leave holes in the
+    # views where it has moved on.
+    return np.where(np.where(usual > 0, low, -high) > abs(usual) / 4, usual, 0)
 
 
 def _find(row: Sinogram, window: int, contrast: float, noise: float, *, weigh: bool) -> Mask:

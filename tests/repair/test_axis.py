@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from shadows import BINS, drifting, faults_of, golden, grains, interlaced, scan_of, still
 
+from cil_mmgksof import phantoms
 from cil_mmgksof.repair.stage import repair_scan
 
 
@@ -73,3 +74,15 @@ def test_a_stated_axis_is_kept_and_disputed_only_if_it_is_wrong():
     assert kept.findings[0].values["axis_offset"] == pytest.approx(4, abs=0.1)
     as_column = repair_scan(scan_of(axis=4, axis_offset=51.5))
     assert "not a column number" in as_column.findings[0].message
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_thin_tube_near_the_axis_is_left_alone(seed):
+    y0, x0, radius = np.random.default_rng(seed).uniform([-0.08, -0.08, 0.5], [0.08, 0.08, 0.8])
+    scan = phantoms.simulate(
+        lambda t, y, x: abs(np.hypot(y - y0, x - x0) - radius) < 0.025,
+        image_shape=(64, 64),
+        angles=phantoms.schedule("golden", frames=8, views=5),
+        beam="fan" if seed % 3 == 2 else "parallel",
+    ).scan
+    assert repair_scan(scan).findings == ()
