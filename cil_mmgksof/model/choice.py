@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from math import inf
 from typing import Any
 
 from cil_mmgksof.model import verdicts
@@ -10,6 +11,7 @@ from cil_mmgksof.model.contest import Contest, Standing
 from cil_mmgksof.model.estimate import Estimate, Work
 from cil_mmgksof.model.settings import Settings, open_choices, settled
 from cil_mmgksof.model.verdicts import Verdict
+from cil_mmgksof.motion.pyramid import midway_flow
 
 MODEL_NAMES = {
     "still": "one still image",
@@ -24,6 +26,7 @@ _GROUPS_FOR_DETAIL = 5  # fewer independent left-out views can tell models apart
 _MOST_STEPS = 3  # of a weight, in one direction
 # Times the leader's error: a deformation beyond the first is dropped, within the second tuned.
 _HOPELESS, _PROMISING = 2.0, 1.05
+_NEAR_TIE = 1.02
 
 Round = Callable[[Standing], Work[Standing]]
 
@@ -44,9 +47,10 @@ class Chooser:
             self._deformation,
             self._rest,
             self._grid,
-            self._smoothing,
+            self._flow_again,
             self._motion_strength,
             self._isotropy,
+            self._smoothing,
             self._strength,
         ]
 
@@ -132,6 +136,26 @@ class Chooser:
             yield from solve(replace(finer, candidates=leader.candidates), name, verdicts.always)
         )
 
+    def _flow_again(self, leader: Standing) -> Work[Standing]:
+        """Try flow again on the finer grid: the coarser one's own error can hide its gain."""
+        model = str(leader.settings.motion_model)
+        if "motion_model" not in self._open or leader.settings.oversampling != 2:
+            return leader
+        errors = {each.name: each.error for each in leader.candidates}
+        flow = errors.get(MODEL_NAMES["flow"], inf)
+        if model in ("flow", "still") or flow > _NEAR_TIE * errors[MODEL_NAMES[model]]:
+            return leader
+        times = self._contest.judge.problem.views.frame_times
+        images = leader.estimate.frames(times, leader.estimate.images.shape[1:])
+        settings = replace(self._settings, oversampling=2, motion_model="flow")
+        start = replace(leader, settings=settings, estimate=Estimate(images, midway_flow(images)))
+        verdict = verdicts.better if model == "none" else verdicts.clearly_better
+        return (
+            yield from self._contest.solve(
+                leader, "flow, on the finer grid", verdict, start, progress=0.75
+            )
+        )
+
     def _smoothing(self, leader: Standing) -> Work[Standing]:
         if "smoothing" not in self._open:
             return leader
@@ -170,8 +194,8 @@ class Chooser:
         usual = getattr(settled(leader.settings), name)
         for factor, verdict in moves.items():
             for step in range(1, _MOST_STEPS + 1):
-                value = usual * factor**step
-                label = f"{name.replace('_', ' ')} {value:.3g}"
+                value = float(f"{usual * factor**step:.3g}")
+                label = f"{name.replace('_', ' ')} {value:g}"
                 leader = yield from trial(leader, label, verdict, **{name: value})
                 if not leader.candidates[-1].kept:
                     break
