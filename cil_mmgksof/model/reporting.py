@@ -12,7 +12,7 @@ from cil_mmgksof.model.estimate import Estimate
 from cil_mmgksof.model.evidence import Candidate, Choice
 from cil_mmgksof.model.problem import Problem
 from cil_mmgksof.model.result import Result
-from cil_mmgksof.model.settings import CHOSEN, Settings, settled
+from cil_mmgksof.model.settings import CHOSEN, SHORT_RUN, Settings, settled
 from cil_mmgksof.motion.pyramid import midway_flow
 from cil_mmgksof.motion.resample import resize
 from cil_mmgksof.motion.warp import meet
@@ -78,7 +78,9 @@ def with_passive_flow(estimate: Estimate) -> Estimate:
 
 def warned_of_misfit(result: Result) -> Result:
     """Return a finished `result`, after a warning if its model does not fit the data."""
-    if result.converged and result.fit and result.fit.cause:
+    # A short run has not had the time to fit; a bad geometry may keep a long one from converging.
+    long = len(result.history["residual"]) >= SHORT_RUN
+    if (result.converged or long) and result.fit and result.fit.cause:
         warnings.warn(result.fit.cause, stacklevel=4)
     return result
 

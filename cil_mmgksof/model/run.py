@@ -19,11 +19,10 @@ from cil_mmgksof.model.preparation import Preparation, model_state, restored_mod
 from cil_mmgksof.model.problem import Problem
 from cil_mmgksof.model.reporting import assess, describe_choice, describe_ending, with_passive_flow
 from cil_mmgksof.model.result import Result
-from cil_mmgksof.model.settings import Settings, settled
+from cil_mmgksof.model.settings import SHORT_RUN, Settings, settled
 from cil_mmgksof.motion.spline import Deformation
 from cil_mmgksof.threads import own_the_cores
 
-SHORT_RUN = 100  # a limit below so many iterations asks for less work than any preparation takes
 _CHOSEN = 0.85  # the share of the continuation that the winner of a choice has been through
 
 

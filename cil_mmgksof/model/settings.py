@@ -29,6 +29,7 @@ CHOSEN = (
     "smoothing",
 )
 STIFFNESS_IN_SPACE, STIFFNESS_IN_TIME = 30.0, 1e4  # where their choice starts
+SHORT_RUN = 100  # a limit below so many iterations asks for less work than any preparation takes
 _OWN_STRATEGIES: dict[str, type] = {
     kind.__name__: kind for kind in (DiscrepancyPrinciple, GCV, PyramidFlow, SolveOF)
 }
