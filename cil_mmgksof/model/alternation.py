@@ -210,6 +210,8 @@ class Reconstructor:
         self.scale = settings.image_scale or typical_peak(solver.solution)
         if not self.scale:
             raise ValueError("the data are zero on every ray that meets the image")
+        # Where the answer is zero, ε and the iterate would shrink each other until they underflow.
+        self.scale = settings.image_scale or max(self.scale, measured.negligible)
         images = solver.solution.reshape(self._shape)
         self._regulariser.adapt(images, self.scale, self._continuation.progress, self._age)
         if self._rule is None:

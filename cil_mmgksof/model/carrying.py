@@ -28,7 +28,12 @@ def refit(
     """Return the image and the deformation after so many linearisations, and their residual."""
     assert start.deformation is not None
     deformation = start.deformation.with_cells(_cells(problem.shape[1:]))
-    fit = DeformationFit(problem, settings, start.images.mean(axis=0), deformation, pull)
+    image, measured = start.images.mean(axis=0), problem.measured
+    if typical_peak(image) <= measured.negligible:  # An empty image would take any motion.
+        empty = np.zeros((1, *problem.shape[1:]), np.float32)
+        still = replace(deformation, knots=np.zeros_like(deformation.knots))
+        return Estimate(empty, deformation=still), -measured.data.reshape(-1)
+    fit = DeformationFit(problem, settings, image, deformation, pull)
     for _ in range(linearisations * STEPS):
         fit.step()
         yield fit.estimate
@@ -44,7 +49,7 @@ def first_fit(problem: Problem, settings: Settings, flowing: Estimate) -> Work[E
     views, (frames, *space) = problem.views, problem.shape
     times, grid, middle = views.frame_times, zoomed_shape(tuple(space), 0.5), frames // 2
     images, flow = flowing.frames(times, grid), flowing.flow(times, grid)
-    trust = np.clip(2 * abs(images) / np.float32(typical_peak(images)), 1e-3, 1)
+    trust = np.clip(2 * abs(images) / np.float32(typical_peak(images) or 1), 1e-3, 1)
     speeds = 2 * np.average(
         np.linalg.norm(flow, axis=1).reshape(frames - 1, -1), 1, trust[1:].reshape(frames - 1, -1)
     )

@@ -19,6 +19,7 @@ from cil_mmgksof.scan.noise import find_spikes
 from cil_mmgksof.scan.projector import as_projector
 
 _LEAST_NOISE = 1e-5  # of the largest measurement: float32 resolves little less
+_NEGLIGIBLE = 1e-6  # of the largest measurement
 _LEAST_BYTES_AN_UNKNOWN = 100
 _FEWEST_BINS = 5
 _SHADOW = 4.0  # noise levels; a ray above this has met the object
@@ -42,6 +43,11 @@ class Measurements:
     def noise_norm(self) -> float:
         """The norm of the noise in all of them."""
         return self.noise * self.count**0.5
+
+    @cached_property
+    def negligible(self) -> float:
+        """A value of a pixel that is too small to show in the data."""
+        return _NEGLIGIBLE * float(np.max(abs(self.data))) / self.operator.mean_square**0.5
 
     @cached_property
     def shadow(self) -> np.ndarray:

@@ -194,6 +194,18 @@ def test_negative_images_need_the_constraint_off():
         assert reconstruct(negated, settings=SHORT).images.min() >= 0
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:the images do not fit")
+@pytest.mark.parametrize(
+    "settings", [Settings(), replace(QUICK, tolerance=0), replace(QUICK, motion_model="both")]
+)
+def test_data_of_the_wrong_sign_end_in_empty_images_and_one_warning(settings):
+    scan = simulated(side=16, views=8).scan
+    with pytest.warns(UserWarning, match="check the sign of the logarithm"):
+        result = reconstruct(replace(scan, sinogram=-abs(scan.sinogram)), settings=settings)
+    assert result.images.max() < 1e-4
+    assert not result.flow.any()
+
+
 @pytest.mark.parametrize("settings", [Settings(), Settings.paper(max_iterations=40)])
 def test_one_frame_is_a_static_reconstruction(settings):
     scan, truth, _ = simulated(frames=1, views=20)
