@@ -1,6 +1,7 @@
 """CIL's operators as our linear maps, and our linear maps as CIL's operators."""
 
 from collections.abc import Callable
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,15 @@ class MapOperator(LinearOperator):
     def __init__(self, linear_map: LinearMap, *, domain_geometry: Any, range_geometry: Any) -> None:
         super().__init__(domain_geometry, range_geometry=range_geometry)
         self._map = linear_map
+        self._shapes = containers.shapes(domain_geometry), containers.shapes(range_geometry)
 
     def direct(self, x: Container, out: Container | None = None) -> Container:
         """Return the operator applied to `x`, in `out` if that is given."""
-        return _apply(self._map.forward, x, self.domain_geometry(), out, self.range_geometry())
+        return _apply(self._map.forward, x, out, self.range_geometry(), self._shapes)
 
     def adjoint(self, x: Container, out: Container | None = None) -> Container:
         """Return the adjoint applied to `x`, in `out` if that is given."""
-        return _apply(self._map.adjoint, x, self.range_geometry(), out, self.domain_geometry())
+        return _apply(self._map.adjoint, x, out, self.domain_geometry(), self._shapes[::-1])
 
     def calculate_norm(self) -> float:
         """Return the largest singular value by power iteration, the same on every call."""
@@ -49,18 +51,18 @@ def _length(vector: Floats) -> float:
 def _apply(
     product: Callable[[Floats, Floats], None],
     x: Container,
-    source: Any,
     out: Container | None,
     target: Any,
+    shapes: tuple[list[tuple[int, ...]], ...],
 ) -> Container:
-    containers.check_fits("x", x, source)
+    containers.check_shapes("x", x, shapes[0])
     out = target.allocate(None) if out is None else out
-    containers.check_fits("out", out, target)
+    containers.check_shapes("out", out, shapes[1])
     vector, result = containers.flattened(x), containers.flat_view(out)
     if result is not None and not np.may_share_memory(vector, result):
         product(vector, result)
     else:
-        result = np.empty(containers.size(out), np.float32)
+        result = np.empty(sum(map(prod, shapes[1])), np.float32)
         product(vector, result)
         containers.write(result, out)
     return out

@@ -37,20 +37,20 @@ def parts(block: Any) -> list[Any]:
 
 def axis_order(part: Any) -> list[int]:
     """Return the transposition that puts the axes of a container or a geometry in order."""
-    labels, axes = part.dimension_labels, range(len(part.shape))
+    labels = part.dimension_labels  # CIL works these out anew each time, and slowly.
     if labels is None or not all(label in _ORDER for label in labels):
-        return list(axes)
-    return sorted(axes, key=lambda axis: _ORDER.index(labels[axis]))
+        return list(range(len(part.shape)))
+    return sorted(range(len(labels)), key=lambda axis: _ORDER.index(labels[axis]))
 
 
 def shapes(block: Any) -> list[tuple[int, ...]]:
     """Return the ordered shape of each part of a container or a geometry."""
-    return [tuple(int(part.shape[axis]) for axis in axis_order(part)) for part in parts(block)]
+    return [tuple(np.take(part.shape, axis_order(part)).tolist()) for part in parts(block)]
 
 
 def size(block: Any) -> int:
     """Return the number of values in a container or a geometry."""
-    return sum(int(np.prod(shape)) for shape in shapes(block))
+    return sum(int(np.prod(part.shape)) for part in parts(block))
 
 
 def arrays(container: Container) -> list[NDArray[Any]]:
@@ -73,17 +73,16 @@ def write(vector: Floats, container: Container) -> None:
 def flattened(container: Container) -> Floats:
     """Return a container as a flat vector, without a copy where its memory already is one."""
     if (vector := flat_view(container)) is None:
-        vector = np.empty(size(container), np.float32)
-        read(container, vector)
+        vector = np.concatenate(arrays(container), axis=None, dtype=np.float32, casting="unsafe")
     return vector
 
 
 def flat_view(container: Container) -> Floats | None:
     """Return a container's own memory as a flat vector, or None if it is laid out otherwise."""
-    first, *others = arrays(container)
-    if others or first.dtype != np.float32 or not first.flags.carray:
+    if len(parts(container)) > 1:
         return None
-    return first.reshape(-1)
+    (array,) = arrays(container)
+    return array.reshape(-1) if array.dtype == np.float32 and array.flags.carray else None
 
 
 def filled(geometry: Any, values: Floats) -> Container:
@@ -103,12 +102,17 @@ def zeros(geometry: Any, dtype: np.dtype[Any]) -> Container:
 
 def check_fits(name: str, container: Any, geometry: Any) -> None:
     """Require a real CIL container with the shape of `geometry`, in any order of axes."""
+    check_shapes(name, container, shapes(geometry))
+
+
+def check_shapes(name: str, container: Any, wanted: list[tuple[int, ...]]) -> None:
+    """As `check_fits`, for a geometry whose `shapes` are known."""
     if not isinstance(container, Container):
         raise ValueError(f"{name} must be a CIL container, not {type(container).__name__}")
-    found, wanted = shapes(container), shapes(geometry)
-    if found != wanted:
+    views = arrays(container)
+    if (found := [view.shape for view in views]) != wanted:
         raise ValueError(f"{name} must have {_describe(wanted)}, not {_describe(found)}")
-    if any(np.iscomplexobj(array) for array in arrays(container)):
+    if any(np.iscomplexobj(view) for view in views):
         raise ValueError(f"{name} is complex; only real problems are supported")
 
 
