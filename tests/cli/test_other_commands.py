@@ -1,8 +1,11 @@
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
+
+from cil_mmgksof import reconstruct
 
 
 def test_info_says_how_a_scan_was_understood(command):
@@ -54,7 +57,11 @@ def test_a_result_can_be_described_and_drawn(command):
     assert "holds a scan, not a result" in command("show scan.npz")[2][0]
 
 
-def test_the_demo_shows_that_motion_helps(command):
+def test_the_demo_shows_that_motion_helps(command, monkeypatch):
+    def quickly(scan, *, settings):
+        return reconstruct(scan, settings=replace(settings, quick=True))
+
+    monkeypatch.setattr("cil_mmgksof.model.calls.reconstruct", quickly)
     status, output, _ = command("demo")
     errors = dict(re.findall(r"error (\w+) motion: (.*)", output))
     assert status == 0

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.cil
 
 # Smooth and strictly convex, so that rounding is not amplified from one iteration to the next.
 TAME = Settings(regulariser="anisotropic", motion=False, parameter=1.0, q=2, nonnegative=False)
+QUICK = Settings(quick=True)
 
 
 def run(iterations, *, callbacks=None, **arguments):
@@ -212,7 +213,7 @@ def test_volumes_get_a_flow_of_three_components():
 
     angles = phantoms.schedule("shifted", frames=4, views=8)
     scan, truth, _ = phantoms.simulate(rising, image_shape=(18, 16, 17), angles=angles)
-    algorithm = run(120, **from_scan(scan)._asdict())
+    algorithm = run(120, settings=QUICK, **from_scan(scan)._asdict())
     assert relative_error(algorithm.solution.array, truth=truth) < 0.25
     inside = truth[:-1] > 0.5
     mean_flow = [algorithm.flow[:, axis][inside].mean() for axis in range(3)]

@@ -1,5 +1,6 @@
 """Runs that are cut short, on real processes, and what a second run makes of them."""
 
+import shutil
 import subprocess
 import sys
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -41,9 +42,17 @@ reconstruct_slabs("scan.h5", "out.h5", prepare=stall, workers=1, **options)
 """
 
 
+@pytest.fixture(scope="module")
+def finished_store(simulation, client, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    write(folder / "scan.h5", simulation.scan)
+    reconstruct_slabs(folder / "scan.h5", folder / "out.h5", client=client, **OPTIONS)
+    return folder / "out.h5"
+
+
 @pytest.fixture
-def unbroken(client):
-    reconstruct_slabs("scan.h5", "unbroken.h5", client=client, **OPTIONS)
+def unbroken(finished_store):
+    shutil.copy(finished_store, "unbroken.h5")
     return read_result("unbroken.h5")
 
 
