@@ -17,6 +17,7 @@ dependencies:
   - pillow >=9.1
   - psutil >=5.9
   - pytest >=8
+  - pytest-xdist >=3.6
   - scikit-image >=0.21
   - scipy >=1.11
   - threadpoolctl >=3
