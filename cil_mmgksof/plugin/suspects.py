@@ -61,6 +61,11 @@ def warn_of_faults(operator: Any, data: containers.Container, weights: Any = Non
     with own_the_cores(None):
         shared = find_shared_faults(scan)
         findings = repair_scan(_some_rows(scan), shared=shared).findings
+        # In a cone beam, only the rows next to it can tell a grain from a stray hit.
+        if scan.is_cone and _has_spots(findings):
+            whole = repair_scan(scan, repairs=("bins", "spots"), shared=shared)
+            if not _has_spots(whole.findings):
+                findings = tuple(each for each in findings if each.fault != "spots")
     for finding in findings:
         if _matters(finding, shared.contrast):
             warnings.warn(_MESSAGES[finding.fault].format(**finding.values), stacklevel=4)
@@ -87,6 +92,10 @@ def _some_rows(scan: Scan) -> Scan:
         return scan
     shape = (sinogram.shape[1], *scan.image_shape[1:])
     return replace(scan, sinogram=sinogram, weights=weights, image_shape=shape)
+
+
+def _has_spots(findings: tuple[Finding, ...]) -> bool:
+    return any(each.fault == "spots" for each in findings)
 
 
 def _matters(finding: Finding, contrast: float) -> bool:

@@ -149,8 +149,21 @@ def test_a_tilted_axis_and_a_free_orbit_are_refused():
             dynamic([free], grid)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_the_script_in_the_manual_finds_the_balls():
     page = (Path(__file__).parents[2] / "docs" / "cone.md").read_text(encoding="utf-8")
     names = {}
     exec(page.split("```python\n")[1].split("```")[0], names)
     assert relative_error(names["algorithm"].solution.array, truth=names["truth"]) < 0.2
+
+
+def test_stray_hits_in_a_cone_beam_get_a_warning():
+    from cil_mmgksof import MMGKSOF, from_scan, phantoms
+
+    angles = phantoms.schedule("shifted", frames=4, views=9, arc=360)
+    scan = phantoms.simulate(
+        phantoms.spheres, image_shape=(20, 20, 20), angles=angles, beam="cone", oversampling=2
+    ).scan
+    scan.sinogram[1, 14, 3, 12] = 4 * scan.sinogram.max()
+    with pytest.warns(UserWarning, match="stray hits"):
+        MMGKSOF(**from_scan(scan)._asdict())
