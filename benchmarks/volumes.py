@@ -180,7 +180,7 @@ def scaling(options: argparse.Namespace, folder: Path) -> None:
     print_table(
         f"Measured: slices of {size}² × {options.frames} frames, {options.views} views a frame, "
         f"{options.workers} workers.",
-        ["Cut", "Slices", "Store, MB", "Driver's peak, MB", "Seconds"],
+        ["Cut", "Slices", "Store, MB", "Main process's peak, MB", "Seconds"],
         measured,
     )
     print_table(

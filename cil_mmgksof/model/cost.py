@@ -7,19 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.model.levels import MOST_PIXEL_VIEWS, MOST_UNKNOWNS
+from cil_mmgksof.model.settings import SHORT_RUN, Settings, open_choices
 from cil_mmgksof.scan.projector import projector
 from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.threads import thread_count, use_threads
 
-# By `Settings.quick`: the peak for each pixel or voxel of each frame, and the work of a typical
-# run, counted in iterations on the grid that was asked for.
-_BYTES_AN_UNKNOWN = {False: 250, True: 250}
-_ITERATIONS = {False: 400, True: 400}
+# By `Settings.quick`: the peak for each pixel or voxel of each frame.
+_BYTES_AN_UNKNOWN = {False: 150, True: 100}
+# The work of a typical last solve with its start from coarse grids, and of a typical choice, in
+# iterations on the grid where each is done.
+_SOLVE_ITERATIONS, _CHOICE_ITERATIONS = 200, 1300
 # Python, the libraries and the compiled code.
 _BYTES_AT_REST = 250e6
 # All of an iteration but the projector, the flow included, on one core.
-_SECONDS_AN_UNKNOWN = 6e-8
+_SECONDS_AN_UNKNOWN = 3e-8
 
 
 def peak_bytes(shape: tuple[int, ...], settings: Settings) -> int:
@@ -28,7 +30,10 @@ def peak_bytes(shape: tuple[int, ...], settings: Settings) -> int:
     if settings.basis_size != 3:
         # A vector of the basis is kept with its differences in space and time.
         each += 4 * (len(shape) + 1) * ((settings.basis_size or settings.max_iterations) - 3)
-    return each * math.prod(map(int, shape))
+    unknowns = math.prod(map(int, shape))
+    may_refine = "oversampling" in open_choices(settings) and unknowns <= MOST_UNKNOWNS
+    finer = may_refine or settings.oversampling == 2
+    return each * unknowns * (2 ** (len(shape) - 1) if finer else 1)
 
 
 def predict_bytes(scan: Scan, settings: Settings) -> float:
@@ -41,7 +46,11 @@ def predict_seconds(scan: Scan, settings: Settings) -> float:
     with use_threads(settings.threads):
         unknowns = scan.frames * math.prod(scan.image_shape)
         iteration = _projector_seconds(scan) + _SECONDS_AN_UNKNOWN * unknowns / thread_count()
-    return iteration * min(_ITERATIONS[settings.quick], settings.max_iterations)
+    iterations = float(min(_SOLVE_ITERATIONS, settings.max_iterations))
+    if open_choices(settings) and settings.max_iterations >= SHORT_RUN:
+        share = min(MOST_UNKNOWNS / unknowns, MOST_PIXEL_VIEWS / (unknowns * scan.views), 1)
+        iterations += share * _CHOICE_ITERATIONS
+    return iteration * iterations
 
 
 def _projector_seconds(scan: Scan) -> float:

@@ -17,7 +17,7 @@ from cil_mmgksof.motion.pyramid import PyramidFlow
 
 # The choice is made on the finest grid that has at most so many unknowns, and so many pixels in all
 # its views. Only if that is the grid that was asked for is a finer one tried.
-_MOST_UNKNOWNS, _MOST_PIXEL_VIEWS = 1_200_000, 12_000_000
+MOST_UNKNOWNS, MOST_PIXEL_VIEWS = 1_200_000, 12_000_000
 _SMALLEST_SIDE = {2: 40, 3: 20}  # by the number of axes: a coarser grid shows too little
 _FIRST_ITERATIONS, _PASSING_ITERATIONS = 400, 100  # at most: from nothing, and on later grids
 REFINED = 0.6  # the share of the continuation that a start from a coarser grid has been through
@@ -115,4 +115,4 @@ class Levels:
         problem = self._problems[1.0]
         pixels = prod(zoomed_shape(problem.shape[1:], zoom))
         work = pixels * len(problem.views.frames)
-        return pixels * problem.shape[0] <= _MOST_UNKNOWNS and work <= _MOST_PIXEL_VIEWS
+        return pixels * problem.shape[0] <= MOST_UNKNOWNS and work <= MOST_PIXEL_VIEWS
