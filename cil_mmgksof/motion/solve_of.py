@@ -27,6 +27,10 @@ class SolveOF:
     It minimises ``‖Υs + uₜ‖ₚᵖ + γ‖Ls‖_q^q``. Call it on images of shape (frames, *space) for a flow
     of shape (frames - 1, len(space), *space), in pixels a frame.
 
+    As in the paper, all derivatives are centred on the pair's first frame: the one in time spans
+    the frames before and after it. A sudden change of velocity is therefore spread over two steps.
+    The first pair has no frame before it, and takes its own difference.
+
     Parameters
     ----------
     p, q : {1, 2}
@@ -62,19 +66,21 @@ class SolveOF:
         shrink = self.shrink or 2 ** ((max(space) - 1) // _SIDE_LIMIT).bit_length()
         small = resize(frames, tuple(-(-side // shrink) for side in space))
         small = small / (np.max(abs(small)) or 1)
+        changes = np.diff(small, axis=0)
+        changes[1:] = (changes[1:] + changes[:-1]) / 2
         flow = np.empty((len(small) - 1, len(space), *small.shape[1:]), np.float32)
 
         def solve_pairs(start: int, stop: int) -> None:
             for pair in range(start, stop):
-                flow[pair] = self._solve_pair(small[pair], small[pair + 1])
+                flow[pair] = self._solve_pair(small[pair], changes[pair])
 
         with own_the_cores(None):
             spread(solve_pairs, len(flow), work=flow.size * self.iterations**2)
         return resize_flow(flow, space)
 
-    def _solve_pair(self, earlier: Floats, later: Floats) -> Floats:
-        slopes, change = window_gradients(earlier, later, self.radius)
-        smoothness = SpatialGradient(earlier.ndim, earlier.shape)
+    def _solve_pair(self, image: Floats, change: Floats) -> Floats:
+        slopes, change = window_gradients(image, change, self.radius)
+        smoothness = SpatialGradient(image.ndim, image.shape)
         solver = Solver(
             misfit=Norm(operator=BrightnessConstancy(slopes[None]), q=self.p, smoothing=_SMOOTHING),
             data=-change.reshape(-1),
@@ -89,13 +95,13 @@ class SolveOF:
         return solver.solution.reshape(slopes.shape)
 
 
-def window_gradients(earlier: Floats, later: Floats, radius: int) -> tuple[Floats, Floats]:
+def window_gradients(image: Floats, change: Floats, radius: int) -> tuple[Floats, Floats]:
     """Return the derivatives in space and in time, averaged over a window mirrored at the edges."""
     width = 2 * radius + 1
     across = np.zeros(width)
     across[[0, -1]] = -0.5 / radius, 0.5 / radius
     slopes = []
-    for axis in range(earlier.ndim):
-        window = [1 if other == axis else width for other in range(earlier.ndim)]
-        slopes.append(correlate1d(uniform_filter(earlier, window), across, axis))
-    return np.array(slopes), uniform_filter(later - earlier, width)
+    for axis in range(image.ndim):
+        window = [1 if other == axis else width for other in range(image.ndim)]
+        slopes.append(correlate1d(uniform_filter(image, window), across, axis))
+    return np.array(slopes), uniform_filter(change, width)

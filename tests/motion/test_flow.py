@@ -32,9 +32,17 @@ def test_solve_of_on_shrunken_images_answers_in_full_size_pixels():
     assert miss(SolveOF(iterations=60)(images), (1.2, 0.5), images) < 0.2
 
 
+def test_solve_of_centres_its_time_derivative_on_each_frame_but_the_first():
+    before, after = drifting((0.4, -0.6), (32, 36), frames=2)
+    images = np.array([before, after, after])
+    flow = SolveOF(iterations=60)(images)
+    assert miss(flow[:1], (0.4, -0.6), images[:2]) < 0.1
+    assert miss(flow[1:], (0.2, -0.3), images[1:]) < 0.05
+
+
 def test_window_gradients_are_appendix_cs():
     earlier, later = np.random.default_rng(0).random((2, 9, 9))
-    slopes, change = window_gradients(earlier, later, 2)
+    slopes, change = window_gradients(earlier, later - earlier, 2)
     assert change[4, 3] == pytest.approx((later - earlier)[2:7, 1:6].mean())
     assert slopes[0, 4, 3] == pytest.approx((earlier[6, 1:6] - earlier[2, 1:6]).mean() / 4)
     assert slopes[1, 4, 3] == pytest.approx((earlier[2:7, 5] - earlier[2:7, 1]).mean() / 4)
