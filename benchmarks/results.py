@@ -1,7 +1,7 @@
 """Run the paper's experiments, and rewrite their tables in docs/results.md.
 
     python benchmarks/results.py --pinball data_30Time_1RandEach.mat --mnist sequence.gif
-    python benchmarks/results.py --tests 4 --size 64    # the other tables stay as they are
+    python benchmarks/results.py --tests 4    # the other tables stay as they are
 
 Each table is written as soon as its test is done.
 """
@@ -13,6 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
+from controls import Controls, run_controls
 from pages import ROOT, markdown, rewrite, split
 
 from cil_mmgksof import Settings, reconstruct
@@ -26,8 +27,9 @@ Scores = dict[str, tuple[float, float]]
 
 EIGHT = ("M", "M-OF", "D1", "D1-OF", "D2", "D2-OF", "D3", "D3-OF")
 MEASURES = ("error", "SSIM")
-GROWING = "M-OF, growing"
-GROWING_CASES = ("3 views", "pinball")
+ANY_SIGN = ", any sign"  # ends the name of a row that is run without non-negativity
+CONTROLLED = ("3 views", "7 views", "discs", "pinball")
+LARGE = "discs"  # the case for which the costlier runs are left out
 # The rest of the paper's table for Test 1 is unusable: its errors and its SSIMs are the same rows.
 PAPER = {
     ("3 views", "error"): (0.528, 0.167, 0.251, 0.177, 0.491, 0.409, 0.644, 0.423),
@@ -65,60 +67,78 @@ def measure(experiment: Experiment, settings: Settings) -> tuple[float, float]:
     return experiments.score(experiment, result)
 
 
-def run(cases: dict[str, Experiment], options: argparse.Namespace) -> dict[str, Scores]:
-    """Return the scores of every method in every case."""
+def run(
+    cases: dict[str, Experiment], options: argparse.Namespace
+) -> tuple[dict[str, Scores], dict[str, Controls]]:
+    """Return the scores of every method in every row, and the controls of some cases."""
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(options.processes, context) as pool:
-        jobs = {}
+        jobs, controls = {}, {}
         for case, experiment in cases.items():
             methods = experiments.methods(experiment, options.iterations)
-            if case in GROWING_CASES:
-                methods[GROWING] = replace(methods["M-OF"], basis_size=None)
-            # The slowest are last: start them first, so that no process is left idle at the end.
-            jobs[case] = {
-                name: pool.submit(measure, experiment, methods[name]) for name in reversed(methods)
-            }
-        return {
-            case: {name: job.result() for name, job in reversed(row.items())}
-            for case, row in jobs.items()
-        }
+            if case in CONTROLLED:
+                controls[case] = pool.submit(run_controls, experiment, methods, large=case == LARGE)
+            rows = {case: methods}
+            if case != LARGE:
+                rows[case + ANY_SIGN] = {
+                    name: replace(methods[name], nonnegative=False) for name in EIGHT
+                }
+            for row, own in rows.items():
+                jobs[row] = {name: pool.submit(measure, experiment, own[name]) for name in own}
+        scores = {row: {name: job.result() for name, job in jobs[row].items()} for row in jobs}
+        return scores, {case: job.result() for case, job in controls.items()}
 
 
-def table(scores: dict[str, Scores]) -> str:
-    """Return our figures in Markdown, with the paper's in brackets and the worse of ours marked."""
-    names = list(next(iter(scores.values())))
+def table(scores: dict[str, Scores], kind: str) -> str:
+    """Return one measure in Markdown, with the paper's figures under each case's own."""
+    names, index = list(next(iter(scores.values()))), MEASURES.index(kind)
     rows = []
-    for index, kind in enumerate(MEASURES):
-        for case, found in scores.items():
-            printed = dict(zip(EIGHT, PAPER.get((case, kind), ()), strict=False))
-            printed[GROWING] = printed.get("M-OF")
-            cells = [
-                cell(found[name][index], printed.get(name), kind) if name in found else ""
-                for name in names
-            ]
-            rows.append([case, kind, *cells])
-    return markdown(["Case", "Measure", *names], rows)
+    for case in (row for row in scores if not row.endswith(ANY_SIGN)):
+        figures = {
+            row: [found[index] for found in scores[row].values()]
+            for row in (case, case + ANY_SIGN)
+            if row in scores
+        }
+        if (case, kind) in PAPER:
+            figures[f"{case}, *the paper*"] = list(PAPER[case, kind])
+        for row, values in figures.items():
+            cells = [f"{value:.3f}" for value in values] + [""] * (len(names) - len(values))
+            for still in range(0, len(EIGHT), 2):
+                if beats(values[still + 1], values[still], kind):
+                    cells[still + 1] = f"**{cells[still + 1]}**"
+            rows.append([row, *cells])
+    return markdown([kind[0].upper() + kind[1:], *names], rows)
 
 
-def cell(ours: float, printed: float | None, kind: str) -> str:
-    """Return one entry of a table."""
-    if printed is None:
-        return f"{ours:.3f}"
-    worse = round(ours, 3) > printed if kind == "error" else round(ours, 3) < printed
-    return f"{ours:.3f}{'†' * worse} ({printed:.3f})"
+def beats(moving: float, still: float, kind: str = "error") -> bool:
+    """Say whether a method with motion is better than its twin, in the digits that are printed."""
+    moving, still = round(moving, 3), round(still, 3)
+    return moving < still if kind == "error" else moving > still
 
 
 def verdict(scores: dict[str, Scores]) -> str:
-    """Say in how many pairs the method with motion beat its twin, and name the others."""
-    pairs = [(case, name) for case in scores for name in experiments.REGULARISERS]
-    lost = [
-        f"{name}-OF ({case})"
-        for case, name in pairs
-        if not scores[case][f"{name}-OF"][0] < scores[case][name][0]
-    ]
-    count = f"**{len(pairs) - len(lost)} of {len(pairs)}**"
-    exceptions = f" It did not in: {'; '.join(lost)}." if lost else ""
-    return f"The method with motion had a lower error than its twin in {count} pairs.{exceptions}"
+    """Say in how many pairs the method with motion has the lower error."""
+    counts = []
+    for any_sign, label in ((False, "of non-negative images"), (True, "of any sign")):
+        wins = [
+            beats(found[f"{name}-OF"][0], found[name][0])
+            for row, found in scores.items()
+            for name in experiments.REGULARISERS
+            if row.endswith(ANY_SIGN) == any_sign
+        ]
+        if wins:
+            counts.append(f"**{sum(wins)} of {len(wins)}** pairs {label}")
+    return f"Motion lowers the error in {', and in '.join(counts)}."
+
+
+def control_table(scores: dict[str, Scores], controls: dict[str, Controls]) -> str:
+    """Return the errors of M and M-OF in Markdown, with one thing changed in each row."""
+    columns = [(case, name) for case in controls for name in ("M", "M-OF")]
+    rows = [["None", *(f"{scores[case][name][0]:.3f}" for case, name in columns)]]
+    for change in next(iter(controls.values())):
+        errors = [controls[case][change].get(name) for case, name in columns]
+        rows.append([change, *("" if error is None else f"{error:.3f}" for error in errors)])
+    return markdown(["Change", *(f"{name}, {case}" for case, name in columns)], rows)
 
 
 def caption(experiment: Experiment, iterations: int | None) -> str:
@@ -150,8 +170,11 @@ def main() -> None:
     for test, cases in chosen.items():
         heading = caption(next(iter(cases.values())), options.iterations)
         print(f"Test {test}", flush=True)
-        scores = run(cases, options)
-        rewrite(options.page, f"test {test}", f"{heading}\n\n{table(scores)}\n\n{verdict(scores)}")
+        scores, controls = run(cases, options)
+        parts = [heading, *(table(scores, kind) for kind in MEASURES), verdict(scores)]
+        if controls:
+            parts.append(control_table(scores, controls))
+        rewrite(options.page, f"test {test}", "\n\n".join(parts))
 
 
 if __name__ == "__main__":

@@ -20,11 +20,12 @@ SCHEDULES = {"a": "fixed", "b": "wedge", "c": "shifted"}
 
 @dataclass(frozen=True)
 class Experiment:
-    """A scan, the true frames, and a sentence on where they come from."""
+    """A scan, the true frames, a sentence on where they come from, and their flow if known."""
 
     scan: Scan
     truth: np.ndarray
     source: str
+    flow: np.ndarray | None = None
 
 
 def blocks(views: int, size: int = 90) -> Experiment:
@@ -33,7 +34,8 @@ def blocks(views: int, size: int = 90) -> Experiment:
     scan, truth, _ = phantoms.simulate(
         phantoms.blocks, image_shape=(size, size), angles=angles, beam="fan", bins=117 * size // 90
     )
-    return Experiment(scan, truth, "A generated stand-in for the paper's blocks")
+    flow = phantoms.true_flow(phantoms.blocks, image_shape=(size, size), frames=scan.frames)
+    return Experiment(scan, truth, "A generated stand-in for the paper's blocks", flow)
 
 
 def digits(case: str, size: int = 64, path: Path | None = None) -> Experiment:
@@ -54,7 +56,8 @@ def discs(size: int = 128) -> Experiment:
     """Test 4: two rebounding discs, seen once a frame by a view that turns 5° each time."""
     angles = phantoms.schedule("wedge", frames=size, views=1, arc=5 * size)
     scan, truth, _ = phantoms.simulate(phantoms.discs, image_shape=(size, size), angles=angles)
-    return Experiment(scan, truth, "A generated stand-in for the paper's discs")
+    flow = phantoms.true_flow(phantoms.discs, image_shape=(size, size), frames=scan.frames)
+    return Experiment(scan, truth, "A generated stand-in for the paper's discs", flow)
 
 
 def pinball(size: int = 50, path: Path | None = None) -> Experiment:
@@ -70,7 +73,7 @@ def pinball(size: int = 50, path: Path | None = None) -> Experiment:
 
 
 def methods(experiment: Experiment, iterations: int | None = None) -> dict[str, Settings]:
-    """Return the paper's eight methods and our default, which is told nothing about the noise."""
+    """Return the paper's eight methods and our quick one, which is not told the noise."""
     # The discrepancy principle aims at the truth's own residual: the noise and the grid's error.
     share = metrics.prediction_error(experiment.truth, scan=experiment.scan)
     paper = Settings.paper(
@@ -80,7 +83,7 @@ def methods(experiment: Experiment, iterations: int | None = None) -> dict[str, 
         name + suffix: replace(paper, regulariser=regulariser, motion=motion)
         for name, regulariser in REGULARISERS.items()
         for suffix, motion in (("", False), ("-OF", True))
-    } | {"default": Settings()}
+    } | {"quick": Settings(quick=True)}
     if iterations is None:
         return chosen
     return {name: replace(each, max_iterations=iterations) for name, each in chosen.items()}
@@ -93,14 +96,14 @@ def score(experiment: Experiment, result: Result) -> tuple[float, float]:
 
 
 def run(experiment: Experiment, *, iterations: int | None, figure: Path) -> None:
-    """Run every method, print its scores, and draw M, M-OF and the default with its flow."""
+    """Run every method, print its scores, and draw M, M-OF and our quick one with its flow."""
     print(f"{experiment.source}.\nmethod   error  SSIM")
     results = {}
     for name, settings in methods(experiment, iterations).items():
         results[name] = reconstruct(experiment.scan, settings=settings)
         error, ssim = score(experiment, results[name])
         print(f"{name:8} {error:.3f}  {ssim:.3f}", flush=True)
-    rows = {name: results[name].images for name in ("M", "M-OF", "default")}
-    drawn = plots.plot_frames({"truth": experiment.truth} | rows, flow=results["default"].flow)
+    rows = {name: results[name].images for name in ("M", "M-OF", "quick")}
+    drawn = plots.plot_frames({"truth": experiment.truth} | rows, flow=results["quick"].flow)
     drawn.supxlabel(experiment.source, fontsize="small")
     drawn.savefig(figure)

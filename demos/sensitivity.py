@@ -8,14 +8,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from options import parse
 
-from cil_mmgksof import metrics, reconstruct
+from cil_mmgksof import Settings, metrics, reconstruct
 from cil_mmgksof.plugin.baselines import tune_pdhg, tv_pdhg
 
 options = parse(__doc__, size=50, iterations=1000, data="data_30Time_1RandEach.mat")
 
 experiment = experiments.pinball(options.size, options.data)
 scan, truth = experiment.scan, experiment.truth
-ours = metrics.relative_error(reconstruct(scan).images, truth=truth)
+ours = metrics.relative_error(reconstruct(scan, settings=Settings(quick=True)).images, truth=truth)
 print(f"{experiment.source}.\nMMGKS-OF, untuned: {ours:.3f}")
 
 # The sweep passes through PDHG's best pair of weights, so that it shows PDHG at its best too.

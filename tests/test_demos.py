@@ -13,7 +13,7 @@ from PIL import Image
 
 ROOT = Path(__file__).parents[1]
 BENCHMARK = ROOT / "benchmarks" / "results.py"
-METHODS = ["M", "M-OF", "D1", "D1-OF", "D2", "D2-OF", "D3", "D3-OF", "default"]
+METHODS = ["M", "M-OF", "D1", "D1-OF", "D2", "D2-OF", "D3", "D3-OF", "quick"]
 
 
 @pytest.fixture
@@ -84,7 +84,7 @@ def test_the_pinball_file_is_credited_and_gives_its_known_noise(load, public_dat
     experiment = experiments["pinball"](path=public_data("pinball/data_30Time_1RandEach.mat"))
     methods = experiments["methods"](experiment)
     assert methods["M-OF"].noise_norm == pytest.approx(11.93, abs=0.01)
-    assert methods["default"].noise_norm is None
+    assert methods["quick"].noise_norm is None
     assert "Burger" in experiment.source
 
 
@@ -154,15 +154,31 @@ def test_the_benchmark_rewrites_one_table_and_nothing_else(tmp_path):
     assert (head, tail) == (before, after)
     assert "stale" not in table
     assert "stand-in for the pinball data: 3 frames of 6 × 6. Every run was limited to 5" in table
-    assert " | ".join([*METHODS, "M-OF, growing"]) in table
-    assert re.search(r"\*\*\d of 4\*\* pairs", table)
+    assert " | ".join(METHODS) in table
+    assert len(re.findall(r"\*\*\d of 4\*\* pairs", table)) == 2
+    assert re.search(r"A growing basis \| 0\.\d+ \| 0\.\d+", table)
 
 
-def test_the_benchmark_shows_where_we_lose_to_the_paper_and_motion_to_its_twin(load):
+def test_the_benchmark_marks_and_counts_only_the_pairs_that_motion_wins(load):
     benchmark = load(BENCHMARK)
-    scores = {"pinball": {name: (0.35, 0.9) if "OF" in name else (0.5, 0.5) for name in METHODS}}
-    scores["pinball"]["D2-OF"] = (0.6, 0.9)
-    table, verdict = benchmark["table"](scores), benchmark["verdict"](scores)
-    assert "| error | 0.500 (0.815) | 0.350† (0.314) |" in table
-    assert "| SSIM | 0.500 (0.301) | 0.900† (0.926) |" in table
-    assert verdict.endswith("**3 of 4** pairs. It did not in: D2-OF (pinball).")
+    found = {name: (0.35, 0.9) if "OF" in name else (0.5, 0.5) for name in METHODS}
+    scores = {
+        "pinball": found | {"D2-OF": (0.6, 0.4)},
+        "pinball, any sign": found | {"M-OF": (0.4999, 0.9), "D1-OF": (0.7, 0.9)},
+    }
+    errors, similarities = (benchmark["table"](scores, kind) for kind in ("error", "SSIM"))
+    assert "| pinball | 0.500 | **0.350** | 0.500 | **0.350** | 0.500 | 0.600 |" in errors
+    assert "| pinball, *the paper* | 0.815 | **0.314** |" in errors
+    assert "| pinball | 0.500 | **0.900** | 0.500 | **0.900** | 0.500 | 0.400 |" in similarities
+    assert benchmark["verdict"](scores).endswith(
+        "**3 of 4** pairs of non-negative images, and in **2 of 4** pairs of any sign."
+    )
+
+
+def test_with_the_true_flow_the_papers_method_beats_itself_at_rest(load):
+    experiments = load(ROOT / "demos" / "experiments.py")
+    experiment = experiments["blocks"](3, 30)
+    methods = experiments["methods"](experiment, 40)
+    run_controls = load(ROOT / "benchmarks" / "controls.py")["run_controls"]
+    errors = run_controls(experiment, methods, large=True)
+    assert errors["The true flow"]["M-OF"] < 0.9 * errors["The flow held at 0"]["M-OF"]
