@@ -49,7 +49,7 @@ def fibres(t: float, y: Array, x: Array) -> Array:
 
 def clouds(t: float, y: Array, x: Array) -> Array:
     """Smooth blobs that drift apart."""
-    blobs = np.random.default_rng(13).uniform(-0.4, 0.4, (6, 4))
+    blobs = np.random.default_rng(14).uniform(-0.4, 0.4, (6, 4))
     squares = [(y - a - 0.4 * t * c) ** 2 + (x - b - 0.4 * t * d) ** 2 for a, b, c, d in blobs]
     return sum(np.exp(-each / 0.03) for each in squares) / 3
 

@@ -20,9 +20,10 @@ MODEL_NAMES = {
     "deformation": "one deforming image",
     "both": "deformation and flow",
 }
-GRADUAL = "gradual change"
+GRADUAL, SMOOTH = "gradual change", "no sharp edges"
 _SOFT = 0.02  # an ε that lets images change gradually, in space and time, and not in steps
 _GROUPS_FOR_DETAIL = 5  # fewer independent left-out views can tell models apart, but not weights
+_SOFTER = 4.0
 _MOST_STEPS = 3  # of a weight, in one direction
 # Times the leader's error: a deformation beyond the first is dropped, within the second tuned.
 _HOPELESS, _PROMISING = 2.0, 1.05
@@ -76,7 +77,7 @@ class Chooser:
         leader = replace(leader, candidates=leader.candidates + tried)
         if not given and fit.score.error > _HOPELESS * leader.score.error:
             return leader.noting(MODEL_NAMES["deformation"], fit.score, kept=False)
-        verdict: Verdict = verdicts.always if given else verdicts.not_disproven
+        verdict: Verdict = verdicts.always if given else verdicts.about_as_good
         if given != "both":
             leader = yield from solve(leader, MODEL_NAMES["deformation"], verdict, fit)
         if given == "deformation":
@@ -159,7 +160,13 @@ class Chooser:
     def _smoothing(self, leader: Standing) -> Work[Standing]:
         if "smoothing" not in self._open:
             return leader
-        return (yield from self._contest.solve(leader, GRADUAL, verdicts.better, smoothing=_SOFT))
+        solve = self._contest.solve
+        leader = yield from solve(leader, GRADUAL, verdicts.better, smoothing=_SOFT)
+        if leader.candidates[-1].error > 1.005 * leader.score.error:
+            return leader
+        # Below ε the penalty's stiffness is λ / ε, so the two must grow together.
+        softer: dict[str, Any] = {"smoothing": _SOFTER * _SOFT, "strength": _SOFTER}
+        return (yield from solve(leader, SMOOTH, verdicts.as_good, **softer))
 
     def _motion_strength(self, leader: Standing) -> Work[Standing]:
         moves = dict.fromkeys(

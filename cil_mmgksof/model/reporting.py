@@ -7,7 +7,7 @@ import numpy as np
 
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.model.alternation import Reconstructor
-from cil_mmgksof.model.choice import GRADUAL, MODEL_NAMES
+from cil_mmgksof.model.choice import GRADUAL, MODEL_NAMES, SMOOTH
 from cil_mmgksof.model.estimate import Estimate
 from cil_mmgksof.model.evidence import Candidate, Choice
 from cil_mmgksof.model.problem import Problem
@@ -42,7 +42,7 @@ def describe_choice(settings: Settings, candidates: tuple[Candidate, ...]) -> Ch
     for name, label in (("strength", "lambda"), ("motion_strength", "motion weight")):
         if chosen.get(name, 1) != 1:
             words.append(f"{label} x {chosen[name]:.2g}")
-    words += [GRADUAL] * any(each.kept and each.name == GRADUAL for each in candidates)
+    words += [each.name for each in candidates if each.kept and each.name in (GRADUAL, SMOOTH)][-1:]
     words += ["a grid twice as fine"] * (settings.oversampling == 2)
     summary = ", ".join(words) + _worth_of_motion(model, candidates)
     return Choice(candidates=candidates, chosen=chosen, summary=summary)

@@ -42,6 +42,11 @@ def nearly_as_good(warped: Score, leader: Score) -> bool:
     return warped.error < 1.06 * leader.error
 
 
+def about_as_good(deformation: Score, leader: Score) -> bool:
+    """For one deforming image, which measures motion far better than flow does."""
+    return nearly_as_good(deformation, leader) and not_disproven(deformation, leader)
+
+
 def as_close(stiffer: Score, leader: Score) -> bool:
     """For a stiffer deformation. It has few unknowns, so the views that it saw can judge it too."""
     return as_good(stiffer, leader) and stiffer.misfit < 1.015 * leader.misfit

@@ -169,3 +169,18 @@ def test_another_grid_sees_the_same_object(shape, beam, zoom):
 def test_a_model_that_cannot_be_is_refused(changes, cause):
     with pytest.raises(ValueError, match=cause):
         Settings(**changes)
+
+
+def test_a_smooth_object_in_noise_is_not_made_of_steps():
+    def blobs(t, y, x):
+        starts = np.random.default_rng(1).uniform(-0.45, 0.45, (5, 4))
+        squares = [(y - a - t * c / 2) ** 2 + (x - b - t * d / 2) ** 2 for a, b, c, d in starts]
+        return sum(np.exp(-each / 0.04) for each in squares) / 3
+
+    scan, truth, _ = simulated(blobs, "golden", 10, 5, side=44, noise=0.08, seed=1)
+    result, quick = (
+        reconstruct(scan, settings=replace(each, oversampling=1)) for each in (DEFAULT, QUICK)
+    )
+    assert result.choice.chosen["smoothing"] == 0.08
+    errors = [relative_error(each.images, truth=truth) for each in (result, quick)]
+    assert errors[0] < 0.7 * errors[1]
