@@ -13,7 +13,8 @@ from cil_mmgksof.repair.sinogram import Sinogram
 from cil_mmgksof.repair.still import axis_from_still_image
 from cil_mmgksof.scan.findings import Finding
 
-_SIGNIFICANT = 3.5  # standard errors
+_SIGNIFICANT, _SIGNIFICANT_IF_VAGUE = 3.5, 5.0  # standard errors
+_VAGUE = 0.75  # bins
 _LEAST_SHIFT = 0.15  # bins
 _LEAST_DISPUTE = 0.5  # bins, with a stated axis
 _PRECISE = 0.15  # bins; no dearer method is tried
@@ -101,9 +102,9 @@ def _better(first: AxisEstimate | None, second: AxisEstimate | None) -> AxisEsti
 def _is_off(estimate: AxisEstimate, rays: Rays) -> bool:
     least = _LEAST_DISPUTE if rays.scan.axis_is_stated else _LEAST_SHIFT
     shift = abs(estimate.column - rays.column(rays.scan.axis_offset))
-    return 0 < estimate.column < rays.scan.bins and shift > max(
-        least, _SIGNIFICANT * estimate.doubt
-    )
+    # A wide doubt comes from motion that can mimic an offset, and a jerky one does so all too well.
+    errors = _SIGNIFICANT if estimate.doubt < _VAGUE else _SIGNIFICANT_IF_VAGUE
+    return 0 < estimate.column < rays.scan.bins and shift > max(least, errors * estimate.doubt)
 
 
 def _mean(bands: Sequence[Sinogram]) -> Sinogram:

@@ -178,9 +178,7 @@ def test_a_smooth_object_in_noise_is_not_made_of_steps():
         return sum(np.exp(-each / 0.04) for each in squares) / 3
 
     scan, truth, _ = simulated(blobs, "golden", 10, 5, side=44, noise=0.08, seed=1)
-    result, quick = (
-        reconstruct(scan, settings=replace(each, oversampling=1)) for each in (DEFAULT, QUICK)
-    )
+    result, quick = (reconstruct(scan, settings=each) for each in (DEFAULT, QUICK))
     assert result.choice.chosen["smoothing"] == 0.08
     errors = [relative_error(each.images, truth=truth) for each in (result, quick)]
     assert errors[0] < 0.7 * errors[1]

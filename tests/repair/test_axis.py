@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from PIL import Image, ImageSequence
 from shadows import BINS, drifting, faults_of, golden, grains, interlaced, scan_of, still
 
 from cil_mmgksof import phantoms
@@ -86,3 +87,11 @@ def test_a_thin_tube_near_the_axis_is_left_alone(seed):
         beam="fan" if seed % 3 == 2 else "parallel",
     ).scan
     assert repair_scan(scan).findings == ()
+
+
+def test_digits_that_rebound_during_one_half_turn_do_not_move_the_axis(public_data):
+    with Image.open(public_data("moving_mnist/complete_sequence.gif")) as gif:
+        frames = np.array([np.array(page.convert("L")) for page in ImageSequence.Iterator(gif)])
+    angles = phantoms.schedule("wedge", frames=20, views=5)
+    scan = phantoms.simulate(frames / 255, image_shape=(64, 64), angles=angles, beam="fan").scan
+    assert "axis" not in faults_of(repair_scan(scan))
