@@ -9,7 +9,8 @@ from cil_mmgksof.model import verdicts
 from cil_mmgksof.model.carrying import first_fit, refit
 from cil_mmgksof.model.contest import Contest, Standing
 from cil_mmgksof.model.estimate import Estimate, Work
-from cil_mmgksof.model.settings import Settings, open_choices, settled
+from cil_mmgksof.model.open_fields import open_choices, settled
+from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.model.verdicts import Verdict
 from cil_mmgksof.motion.pyramid import midway_flow
 

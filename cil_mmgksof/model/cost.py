@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from cil_mmgksof.model.levels import MOST_PIXEL_VIEWS, MOST_UNKNOWNS
-from cil_mmgksof.model.settings import SHORT_RUN, Settings, open_choices
+from cil_mmgksof.model.open_fields import open_choices
+from cil_mmgksof.model.settings import SHORT_RUN, Settings
 from cil_mmgksof.scan.projector import projector
 from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.threads import thread_count, use_threads

@@ -11,8 +11,9 @@ from cil_mmgksof.krylov.solver import Solver
 from cil_mmgksof.krylov.variation import Variation
 from cil_mmgksof.model.estimate import Estimate
 from cil_mmgksof.model.linearised import Linearised
+from cil_mmgksof.model.open_fields import STIFFNESS_IN_SPACE, STIFFNESS_IN_TIME
 from cil_mmgksof.model.problem import Problem
-from cil_mmgksof.model.settings import STIFFNESS_IN_SPACE, STIFFNESS_IN_TIME, Settings
+from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.model.strength import OUTLIER, unexplained
 from cil_mmgksof.motion.resample import resize, typical_peak
 from cil_mmgksof.motion.spline import Deformation

@@ -16,7 +16,8 @@ from cil_mmgksof.model.contest import Contest, Standing
 from cil_mmgksof.model.estimate import Estimate, Work
 from cil_mmgksof.model.evidence import Candidate
 from cil_mmgksof.model.levels import Levels
-from cil_mmgksof.model.settings import CHOSEN, Settings, open_choices
+from cil_mmgksof.model.open_fields import open_choices
+from cil_mmgksof.model.settings import CHOSEN, Settings
 from cil_mmgksof.model.validation import Score
 
 _FEWEST_GROUPS = 3  # of left-out views, for any choice to be made

@@ -10,9 +10,10 @@ from cil_mmgksof.model.alternation import Reconstructor
 from cil_mmgksof.model.choice import GRADUAL, MODEL_NAMES, SMOOTH
 from cil_mmgksof.model.estimate import Estimate
 from cil_mmgksof.model.evidence import Candidate, Choice
+from cil_mmgksof.model.open_fields import settled
 from cil_mmgksof.model.problem import Problem
 from cil_mmgksof.model.result import Result
-from cil_mmgksof.model.settings import CHOSEN, SHORT_RUN, Settings, settled
+from cil_mmgksof.model.settings import CHOSEN, SHORT_RUN, Settings
 from cil_mmgksof.motion.pyramid import midway_flow
 from cil_mmgksof.motion.resample import resize
 from cil_mmgksof.motion.warp import meet

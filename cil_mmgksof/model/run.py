@@ -15,11 +15,12 @@ from cil_mmgksof.model.estimate import Estimate
 from cil_mmgksof.model.evidence import Candidate
 from cil_mmgksof.model.levels import REFINED, Levels
 from cil_mmgksof.model.measurements import warn_if_suspect
+from cil_mmgksof.model.open_fields import settled
 from cil_mmgksof.model.preparation import Preparation, model_state, restored_model
 from cil_mmgksof.model.problem import Problem
 from cil_mmgksof.model.reporting import assess, describe_choice, describe_ending, with_passive_flow
 from cil_mmgksof.model.result import Result
-from cil_mmgksof.model.settings import SHORT_RUN, Settings, settled
+from cil_mmgksof.model.settings import SHORT_RUN, Settings
 from cil_mmgksof.motion.spline import Deformation
 from cil_mmgksof.threads import own_the_cores
 

@@ -1,7 +1,7 @@
 """Everything that can be chosen about a reconstruction, in one immutable object."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -28,7 +28,6 @@ CHOSEN = (
     "stiffness_in_time",
     "smoothing",
 )
-STIFFNESS_IN_SPACE, STIFFNESS_IN_TIME = 30.0, 1e4  # where their choice starts
 SHORT_RUN = 100  # a limit below so many iterations asks for less work than any preparation takes
 _OWN_STRATEGIES: dict[str, type] = {
     kind.__name__: kind for kind in (DiscrepancyPrinciple, GCV, PyramidFlow, SolveOF)
@@ -195,23 +194,6 @@ class Settings:
         }
         return cls(**(preset | changes))
 
-    def _usual_model(self) -> dict[str, Any]:
-        """Return what the fields that are left open mean where no choice is made."""
-        usual: dict[str, Any] = {
-            "motion_model": "flow" if self.motion else "none",
-            "isotropic": False,
-            "oversampling": 1,
-        }
-        if self.parameter is None:
-            usual["strength"] = 1.0
-        if self.motion_weight is None and self.motion_model not in ("still", "deformation"):
-            usual["motion_strength"] = 1.0
-        if self.motion_model in (None, "deformation", "both") and self.motion:
-            usual["stiffness_in_space"] = STIFFNESS_IN_SPACE
-            usual["stiffness_in_time"] = STIFFNESS_IN_TIME
-        adaptive = self.regulariser == "adaptive"
-        return {name: usual[name] for name in usual if adaptive and getattr(self, name) is None}
-
     def to_dict(self) -> dict[str, Any]:
         """Return the settings in types that JSON holds. A user's own code is kept by name only."""
         return {each.name: _stored(getattr(self, each.name)) for each in fields(self)}
@@ -229,22 +211,6 @@ def checked_settings(settings: Any) -> Settings:
     if not isinstance(settings, Settings | None):
         raise TypeError(f"settings must be a Settings, not {type(settings).__name__}")
     return settings or Settings()
-
-
-def open_choices(settings: Settings) -> set[str]:
-    """Return the names of the fields that are to be chosen from the data."""
-    names = set() if settings.quick else set(settings._usual_model())
-    if "strength" in names and settings.smoothing is None:  # A λ that is given goes with its ε.
-        names.add("smoothing")
-    # A given motion weight is one for frames that are linked by their flow.
-    return names - {"motion_model"} if settings.motion_weight else names
-
-
-def settled(settings: Settings) -> Settings:
-    """Return `settings` with the usual value in each field that is still open."""
-    model = settings._usual_model().get("motion_model", settings.motion_model)
-    settings = replace(settings, motion_model=model)
-    return replace(settings, **settings._usual_model())
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,11 @@ if find_spec("cil") is None:
         name="cil",
     )
 
-from cil_mmgksof.plugin.algorithms import MMGKS, MMGKSOF
+from cil_mmgksof.plugin.algorithm import MMGKSOF
 from cil_mmgksof.plugin.callbacks import StopWhenConverged
 from cil_mmgksof.plugin.conversion import from_scan, split_frames, to_scan
 from cil_mmgksof.plugin.operators import MotionOperator, WarpingOperator
+from cil_mmgksof.plugin.plain_algorithm import MMGKS
 from cil_mmgksof.plugin.processor import FaultCorrector
 from cil_mmgksof.plugin.projection import DynamicProjectionOperator
 

@@ -140,3 +140,11 @@ def _require_gpu(operator: Any) -> None:
     for part in [*getattr(operator, "operators", ()), *(getattr(operator, n, None) for n in names)]:
         if isinstance(part, Operator):
             _require_gpu(part)
+
+
+def first_iterate(operator: Operator, initial: Container | None) -> Floats | None:
+    """Return a copy of a start image in the operator's domain as a flat vector, if one is given."""
+    if initial is None:
+        return None
+    containers.check_fits("initial", initial, operator.domain_geometry())
+    return containers.flattened(initial).copy()
