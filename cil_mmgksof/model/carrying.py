@@ -77,6 +77,8 @@ def first_fit(problem: Problem, settings: Settings, flowing: Estimate) -> Work[E
         spline = replace(spline, knots=spline.knots + broad.with_cells(cells).knots)
         start = Estimate(fitted.images, deformation=spline)
         part = problem.without(~inside)
+        if not part.measured.count:  # These frames are all dead.
+            continue
         fitted, residual = yield from refit(part, settings, start, 3, pull)
         pull = _LEEWAY * unexplained(residual, part.measured, p=settings.p)
         assert fitted.deformation is not None

@@ -37,10 +37,11 @@ class Chooser:
     """The rounds of the choice. Each maps a `Standing` to the next, and skips what was given."""
 
     def __init__(self, contest: Contest, settings: Settings) -> None:
-        self._contest, self._settings, self._open = contest, settings, open_choices(settings)
+        self._contest, self._open = contest, open_choices(settings)
+        # The models of motion meet on one grid, even where a finer one is given.
+        self._settings = replace(settings, oversampling=None)
+        self._given_grid = settings.oversampling
         self._frames = contest.levels[1.0].shape[0]
-        if not contest.levels.may_refine:
-            self._open -= {"oversampling"}
         if contest.levels.fixed or self._frames == 1:
             self._open -= {"motion_model"}
         if contest.groups < _GROUPS_FOR_DETAIL:
@@ -127,10 +128,13 @@ class Chooser:
         return leader
 
     def _grid(self, leader: Standing) -> Work[Standing]:
-        if "oversampling" not in self._open:
+        if self._given_grid == 1 or not self._contest.levels.may_refine:
+            return replace(leader, settings=replace(leader.settings, oversampling=self._given_grid))
+        if not self._given_grid and "oversampling" not in self._open:
             return leader
         solve, name = self._contest.solve, "finer grid"
-        finer = yield from solve(leader, name, verdicts.better, progress=0.75, oversampling=2)
+        verdict = verdicts.always if self._given_grid else verdicts.better
+        finer = yield from solve(leader, name, verdict, progress=0.75, oversampling=2)
         if not finer.candidates[-1].kept:
             return finer
         # It is still improving, and the next challenger must not take the credit for that.
@@ -141,7 +145,7 @@ class Chooser:
     def _flow_again(self, leader: Standing) -> Work[Standing]:
         """Try flow again on the finer grid: the coarser one's own error can hide its gain."""
         model = str(leader.settings.motion_model)
-        if "motion_model" not in self._open or leader.settings.oversampling != 2:
+        if "motion_model" not in self._open or not self._is_finer(leader):
             return leader
         errors = {each.name: each.error for each in leader.candidates}
         flow = errors.get(MODEL_NAMES["flow"], inf)
@@ -182,12 +186,15 @@ class Chooser:
         return (yield from self._contest.solve(leader, "isotropic TV", verdict, isotropic=True))
 
     def _strength(self, leader: Standing) -> Work[Standing]:
-        finer = leader.settings.oversampling == 2
+        finer = self._is_finer(leader)
         moves = {
             0.5: verdicts.far_better if finer else verdicts.clearly_better,
             2.0: verdicts.better,
         }
         return self._climb(self._contest.solve, leader, "strength", moves)
+
+    def _is_finer(self, leader: Standing) -> bool:
+        return leader.settings.oversampling == 2 and self._contest.levels.may_refine
 
     def _climb(
         self,

@@ -61,13 +61,14 @@ class Levels:
     ) -> Work[tuple[Estimate, Floats]]:
         """Solve from nothing, on finer and finer grids up to `zoom`, by default `choosing`."""
         start, zooms = None, self.between(self.coarsest / 2, zoom or self.choosing)
-        settings = replace(settings, smoothing=None)  # A start from nothing needs ε to shrink.
         for each in zooms:
             problem = self[each] if left_out is None else self[each].without(left_out)
             long = each == self.choosing or not start
             iterations = _FIRST_ITERATIONS if long else _PASSING_ITERATIONS
             progress = REFINED if start else 0
-            start, residual = yield from self.solve(problem, settings, start, progress, iterations)
+            # A start from nothing goes best with an ε that shrinks.
+            own = settings if each == zooms[-1] else replace(settings, smoothing=None)
+            start, residual = yield from self.solve(problem, own, start, progress, iterations)
         assert start is not None
         return start, residual
 

@@ -55,10 +55,12 @@ class Measurements:
         return maximum_filter1d(abs(self.data), 9) > _SHADOW * self.noise
 
 
-def gather(operator: Any, data: Any, weights: Any, image_shape: tuple[int, ...]) -> Measurements:
+def gather(
+    operator: Any, data: Any, weights: Any, image_shape: tuple[int, ...], *, views: bool = False
+) -> Measurements:
     """Check a user's input, whose last axis runs along the detector, and flatten it.
 
-    The weights are scaled so that those above zero average 1.
+    The weights are scaled so that those above zero average 1. `views` vouches for that axis.
     """
     if len(image_shape) not in (3, 4):
         raise ValueError(f"image_shape must be (frames, *space) in 2D or 3D, not {image_shape}")
@@ -88,7 +90,11 @@ def gather(operator: Any, data: Any, weights: Any, image_shape: tuple[int, ...])
         raise ValueError("the data are all zero, so there is nothing to reconstruct")
     widths = {part.shape[-1] for part in parts}
     # Data with no common detector axis, such as a column vector, are read as one long view.
-    bins = min(widths) if len(widths) == 1 and min(widths) >= _FEWEST_BINS else measured.size
+    bins = (
+        min(widths)
+        if len(widths) == 1 and (views or min(widths) >= _FEWEST_BINS)
+        else measured.size
+    )
     measured, trust = measured.reshape(-1, bins), trust.reshape(-1, bins)
     floor = _LEAST_NOISE * float(np.max(abs(measured)))
     return Measurements(

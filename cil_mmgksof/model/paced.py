@@ -1,7 +1,6 @@
 """A run whose every iteration costs about the same and improves the images, as CIL expects."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike
 from cil_mmgksof.model.problem import Problem
 from cil_mmgksof.model.result import Result
 from cil_mmgksof.model.run import Run
-from cil_mmgksof.model.settings import CHOSEN, Settings
+from cil_mmgksof.model.settings import Settings
 
 # Steps of the preparation in each iteration: with our own projector, and with the user's.
 _OWN_PACE, _OPAQUE_PACE = 10, 2
@@ -34,8 +33,9 @@ class PacedRun:
         self._plain: Run | None = None
         self._earlier: dict[str, np.ndarray] = {}
         if self._run.preparing:
-            unchosen: dict[str, Any] = dict.fromkeys(set(CHOSEN) - {"smoothing"})
-            plain = replace(settings, quick=True, **unchosen)
+            deforms = settings.motion_model in ("deformation", "both")
+            model = None if deforms else settings.motion_model
+            plain = replace(settings, quick=True, motion_model=model, oversampling=None)
             self._plain = Run(problem, plain, initial, flow, prepare=False)
 
     @property

@@ -49,7 +49,7 @@ class Problem:
         times: Any = None,
     ) -> "Problem":
         """Check the arguments of `solve`."""
-        measured = gather(operator, data, weights, shape)
+        measured = gather(operator, data, weights, shape, views=times is not None)
         return cls(measured, shape, Views.of(data, shape[0], len(measured.data), times))
 
     @classmethod

@@ -57,6 +57,8 @@ def _worth_of_motion(model: str, candidates: tuple[Candidate, ...]) -> str:
     if model in ("still", "none"):
         return "; motion did not help to predict the left-out views"
     gain = 1 - errors[MODEL_NAMES[model]] / min(resting)
+    if gain < 0.005:  # It won on the finer grid, or on a tie.
+        return "; motion helped little to predict the left-out views"
     return f"; motion helped: it predicts the left-out views with {100 * gain:.0f} % less error"
 
 

@@ -207,7 +207,8 @@ def _checked_flow(flow: ArrayLike, problem: Problem, settings: Settings) -> Floa
 def _check_model(problem: Problem, settings: Settings, *, fixed: bool, started: bool) -> None:
     """Refuse a given model or grid that the rest of the input rules out."""
     model, finer = settings.motion_model, settings.oversampling == 2
-    if fixed and (finer or model not in (None, "flow")):
+    usual = "flow" if settings.motion and problem.shape[0] > 1 else "none"
+    if fixed and (finer or model not in (None, "flow", usual)):
         raise ValueError(
             "a given flow, a flow estimator of your own and rounded warps need the motion model "
             "'flow', on the grid that was asked for"
@@ -216,3 +217,5 @@ def _check_model(problem: Problem, settings: Settings, *, fixed: bool, started: 
         raise ValueError("oversampling needs a geometry: a matrix or an operator has one grid")
     if model in ("deformation", "both") and (started or problem.shape[0] == 1):
         raise ValueError(f"the motion model {model!r} needs several frames, and no start image")
+    if model in ("deformation", "both") and len(set(problem.views.frames)) < problem.shape[0]:
+        raise ValueError(f"the motion model {model!r} needs data of shape (frames, views, bins)")

@@ -18,10 +18,16 @@ def choose_left_out(problem: Problem) -> tuple[np.ndarray, int]:
     """Return the views that are to judge, as a mask, and the number of groups that they form.
 
     They are evenly spread, at no fixed place in a frame. A view whose near twin stayed in would be
-    predicted by any image that fits that twin, so twins are left out together.
+    predicted by any image that fits that twin, so twins and copies are left out together.
     """
     views = problem.views
     alive = np.unique(views.of_line[problem.measured.weights.any(axis=1)])
+    # Frames that overlap hold copies of one measurement, which must all go or all stay.
+    data = problem.measured.data.astype(float)
+    marks = np.bincount(views.of_line, np.sum(data * np.cos(np.arange(data.shape[1])), axis=1))
+    if problem.scan is not None and problem.scan.angles is not None:
+        marks = marks + 1j * problem.scan.angles.ravel()
+    alive = np.sort(alive[np.unique(marks[alive], return_index=True)[1]])
     together = np.mean([len(_twins(problem, view)) for view in alive[:: len(alive) // 16 + 1]])
     share = np.clip(_ENOUGH_VIEWS * together / len(alive), _LEAST_SHARE, _MOST_SHARE)
     stretches = np.arange(int(share * len(alive) / together + 1e-9))
@@ -30,7 +36,7 @@ def choose_left_out(problem: Problem) -> tuple[np.ndarray, int]:
     mask = np.zeros(len(views.frames), bool)
     for view in alive[(places * len(alive) / max(len(stretches), 1)).astype(int)]:
         mask[_twins(problem, view)] = True
-    return mask, len(stretches)
+    return np.isin(marks, marks[mask]), len(stretches)
 
 
 def _twins(problem: Problem, view: int) -> np.ndarray:

@@ -96,11 +96,14 @@ class MMGKSOF(Algorithm):
         shape = domain_shape(operator)
         containers.check_fits("data", data, operator.range_geometry())
         self.operator, settings = operator, checked_settings(settings)
-        trust = None if weights is None else containers.weight_arrays(weights, data)
+        trust = None
+        if weights is not None:
+            trust = containers.by_view(containers.weight_arrays(weights, data), data)
         if times is None and (scan := getattr(operator, "_scan", None)):
             times = scan.times
         with own_the_cores(settings.threads):
-            problem = Problem.of_operator(linear_map, containers.arrays(data), shape, trust, times)
+            values = containers.by_view(containers.arrays(data), data)
+            problem = Problem.of_operator(linear_map, values, shape, trust, times)
             if settings.repairs:
                 warn_of_faults(operator, data, weights)
             stand_in = None

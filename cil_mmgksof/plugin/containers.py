@@ -58,6 +58,13 @@ def arrays(container: Container) -> list[NDArray[Any]]:
     return [part.as_array().transpose(axis_order(part)) for part in parts(container)]
 
 
+def by_view(values: list[NDArray[Any]], data: Container) -> list[NDArray[Any]]:
+    """Return arrays like those of `data` with an axis of views, which CIL drops if there is one."""
+    labels = [set(part.dimension_labels or ()) & set(_ORDER[2:]) for part in parts(data)]
+    pairs = zip(values, labels, strict=True)
+    return [each[..., None, :] if own == {"horizontal"} else each for each, own in pairs]
+
+
 def read(container: Container, out: Floats) -> None:
     """Copy a container to the flat vector `out`."""
     for array, piece in _pieces(container, out):

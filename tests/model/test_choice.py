@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from carried import carried, turning
 
-from cil_mmgksof import Settings, phantoms, reconstruct, threads
+from cil_mmgksof import Settings, cut_frames, phantoms, reconstruct, threads
 from cil_mmgksof.metrics import relative_error
 from cil_mmgksof.model.pipeline import Pipeline
 from cil_mmgksof.model.problem import Problem
@@ -182,3 +182,33 @@ def test_a_smooth_object_in_noise_is_not_made_of_steps():
     assert result.choice.chosen["smoothing"] == 0.08
     errors = [relative_error(each.images, truth=truth) for each in (result, quick)]
     assert errors[0] < 0.7 * errors[1]
+
+
+def test_every_copy_of_a_view_in_overlapping_frames_is_left_out():
+    whole = simulated(phantoms.pinball, "golden", 1, 90, side=8).scan
+    scan = cut_frames(whole, views=10, overlap=5)
+    left_out, groups = choose_left_out(Problem.of_scan(scan))
+    hidden, seen = (set(scan.times.flat[mask]) for mask in (left_out, ~left_out))
+    assert len(hidden) == groups == 9
+    assert not hidden & seen
+
+
+def test_a_given_finer_grid_does_not_bias_the_models_of_motion():
+    result = reconstruct(scene().scan, settings=replace(DEFAULT, oversampling=2))
+    assert result.choice == chosen().choice
+
+
+def test_dead_frames_in_the_middle_are_bridged():
+    moving = carried(turning(2), space=(20, 20), frames=12, views=8)
+    weights = (abs(np.arange(12) - 6) > 3)[:, None, None] * 1.0
+    settings = replace(QUICK, motion_model="deformation")
+    assert (
+        moving.errors(reconstruct(replace(moving.scan, weights=weights), settings=settings))[0]
+        < 0.25
+    )
+
+
+def test_fixed_settings_serve_a_run_with_rounded_warps_and_no_motion():
+    run = Pipeline(scene().scan, replace(QUICK, motion=False, interpolation="nearest")).run
+    run.step()
+    assert not Pipeline(scene().scan, run.fixed_settings()).run.flow().any()

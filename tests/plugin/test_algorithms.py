@@ -320,3 +320,20 @@ def test_a_users_operator_gets_the_fit_at_a_few_calls_an_iteration(
     assert algorithm.iteration < 2000
     assert operator.calls[1] <= most_calls * algorithm.iteration
     assert turning_scene.errors(algorithm.result())[1] < 0.1
+
+
+def test_a_volume_may_have_one_view_a_frame():
+    from cil_mmgksof import from_scan
+
+    angles = phantoms.schedule("golden", frames=8, views=1)
+    scan = phantoms.simulate(phantoms.spheres, image_shape=(4, 12, 12), angles=angles).scan
+    scan = replace(scan, times=np.arange(8.0)[:, None] ** 2)
+    settings = Settings(max_iterations=5, repairs=())
+    result = run(5, settings=settings, **from_scan(scan)._asdict()).result()
+    np.testing.assert_array_equal(result.images, reconstruct(scan, settings=settings).images)
+    np.testing.assert_array_equal(result.times, np.arange(8) ** 2)
+
+
+def test_given_settings_hold_before_the_model_is_chosen(problem):
+    images = run(3, settings=Settings(motion_model="still"), **problem).solution.array
+    assert (images == images[0]).all()
