@@ -121,6 +121,8 @@ class Chooser:
         images = leader.estimate.frames(problem.views.frame_times, problem.shape[1:])
         start = replace(leader, settings=self._settings, estimate=Estimate(images))
         for model, verdict in (("none", verdicts.as_good), ("still", verdicts.not_disproven)):
+            if leader.settings.motion_model == "none":
+                verdict = verdicts.hardly_worse  # No motion is at stake, but a real change is.
             if model != leader.settings.motion_model:
                 leader = yield from self._contest.solve(
                     leader, MODEL_NAMES[model], verdict, start, motion_model=model
@@ -166,10 +168,13 @@ class Chooser:
         if "smoothing" not in self._open:
             return leader
         solve = self._contest.solve
-        leader = yield from solve(leader, GRADUAL, verdicts.better, smoothing=_SOFT)
+        # Below ε the penalty's stiffness is λ / ε, and a finer grid puts twice as much there.
+        strength = 2.0 if self._is_finer(leader) else None
+        leader = yield from solve(
+            leader, GRADUAL, verdicts.better, smoothing=_SOFT, strength=strength
+        )
         if leader.candidates[-1].error > 1.005 * leader.score.error:
             return leader
-        # Below ε the penalty's stiffness is λ / ε, so the two must grow together.
         softer: dict[str, Any] = {"smoothing": _SOFTER * _SOFT, "strength": _SOFTER}
         return (yield from solve(leader, SMOOTH, verdicts.as_good, **softer))
 

@@ -37,6 +37,11 @@ def as_good(challenger: Score, leader: Score) -> bool:
     return challenger.error < 1.003 * leader.error
 
 
+def hardly_worse(still: Score, changing: Score) -> bool:
+    """For one image against frames that change in place."""
+    return still.error < 1.02 * changing.error and not_disproven(still, changing)
+
+
 def nearly_as_good(warped: Score, leader: Score) -> bool:
     """For frames that follow a deformation: their motion is truer, but interpolation blurs them."""
     return warped.error < 1.06 * leader.error
