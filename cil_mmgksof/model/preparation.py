@@ -18,9 +18,8 @@ from cil_mmgksof.model.evidence import Candidate
 from cil_mmgksof.model.levels import Levels
 from cil_mmgksof.model.open_fields import open_choices
 from cil_mmgksof.model.settings import CHOSEN, Settings
-from cil_mmgksof.model.validation import Score
+from cil_mmgksof.model.validation import FEWEST_GROUPS, Score
 
-_FEWEST_GROUPS = 3  # of left-out views, for any choice to be made
 _MOST_FITTED_PIXELS = 2**25  # in all instants: a finer grid than that adds nothing to the motion
 _UNSCORED = Score(np.zeros(0), 0.0)
 
@@ -43,7 +42,7 @@ class Preparation:
         self._work: Work[Standing] | None = None
         self._latest: Callable[[], Estimate] | None = None
         contest = Contest(levels)
-        self._chooses = bool(open_choices(settings)) and contest.groups >= _FEWEST_GROUPS
+        self._chooses = bool(open_choices(settings)) and contest.groups >= FEWEST_GROUPS
         self._rounds: list[Callable[..., Work[Standing]]] = []
         last = float(settings.oversampling or 1)
         if self._chooses:

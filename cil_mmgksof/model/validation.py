@@ -10,6 +10,7 @@ from cil_mmgksof.model.problem import Problem
 _PIECES = 8  # of a view, whose errors count as independent
 # A tenth of the views is left out, but up to a sixth if that would be too few to judge by.
 _LEAST_SHARE, _MOST_SHARE, _ENOUGH_VIEWS = 1 / 10, 1 / 6, 8
+FEWEST_GROUPS = 3  # of left-out views, for any choice to be made
 _MOST_TOGETHER = 5  # views that are left out because they are alike
 _GOLDEN_SECTION = (5**0.5 - 1) / 2
 
@@ -47,12 +48,14 @@ def _twins(problem: Problem, view: int) -> np.ndarray:
     scan = problem.scan
     if scan is None or scan.angles is None:
         return np.array([view])
-    frame, reach = view // scan.views, _MOST_TOGETHER // 2 // scan.views
+    # Without a choice an object at rest would be given a flow, so a small scan has smaller groups.
+    most = int(np.clip(_MOST_SHARE * scan.angles.size / FEWEST_GROUPS, 1, _MOST_TOGETHER))
+    frame, reach = view // scan.views, most // 2 // scan.views
     about = np.flatnonzero(abs(problem.views.frames - frame) <= reach)
     directions = (scan.angles.flat[about] - scan.angles.flat[view]) % 180
     gaps = np.diff(np.sort(directions), append=180)
     typical, distances = np.sum(gaps**2) / (4 * 180), np.minimum(directions, 180 - directions)
-    nearest = np.lexsort((abs(about - view), distances))[:_MOST_TOGETHER]
+    nearest = np.lexsort((abs(about - view), distances))[:most]
     return about[nearest[distances[nearest] < typical]]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from carried import carried, turning
 
-from cil_mmgksof import Settings, cut_frames, phantoms, reconstruct, threads
+from cil_mmgksof import Settings, cut_frames, phantoms, read, reconstruct, thin_views, threads
 from cil_mmgksof.metrics import relative_error
 from cil_mmgksof.model.pipeline import Pipeline
 from cil_mmgksof.model.problem import Problem
@@ -212,3 +212,12 @@ def test_fixed_settings_serve_a_run_with_rounded_warps_and_no_motion():
     run = Pipeline(scene().scan, replace(QUICK, motion=False, interpolation="nearest")).run
     run.step()
     assert not Pipeline(scene().scan, run.fixed_settings()).run.flow().any()
+
+
+def test_a_measured_object_at_rest_has_no_flow_though_each_frame_is_a_narrow_wedge(public_data):
+    whole = read(public_data("wire"), angles=public_data("wire/angles.txt"), binning=2, slices=33)
+    with pytest.warns(UserWarning, match="do not fill a frame"):
+        scan, _ = thin_views(cut_frames(whole, views=15), views=8)
+    result = reconstruct(scan)
+    inside = result.images[:-1] > 0.2 * result.images.max()
+    assert np.linalg.norm(result.flow, axis=1)[inside].mean() < 0.01
