@@ -1,11 +1,9 @@
-"""The benchmark cases beside tuned PDHG, and `--quick` with one part taken out at a time.
+"""`--quick` with one part taken out at a time: rewrites the table of docs/method.md.
 
-python benchmarks/quality.py --cases FOLDER      # docs/choices.md and docs/method.md
-python benchmarks/quality.py --parts ablation    # this one needs no folder
+python benchmarks/quality.py
 """
 
 import argparse
-import json
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
@@ -15,7 +13,6 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from cases import load
 from pages import ROOT, markdown, rewrite
 
 from cil_mmgksof import DiscrepancyPrinciple, Settings, SolveOF, phantoms, reconstruct
@@ -73,29 +70,8 @@ def our_error(name: str, size: int, variant: str) -> float:
     return relative_error(result.images, truth=truth)
 
 
-def case_row(name: str, folder: Path, peer: float) -> list[object]:
-    """Return a case's model and its errors, by default and with `quick`."""
-    case = load(name, folder)
-    results = [reconstruct(case.scan, settings=Settings(threads=1, quick=q)) for q in (False, True)]
-    chosen = results[0].choice.chosen
-    model = f"`{chosen['motion_model']}`" + ", finer grid" * (chosen["oversampling"] == 2)
-    errors = [case.error(result.images) for result in results]
-    print(name, *errors, flush=True)
-    return [name, model, *(f"{error:.4f}" for error in (*errors, peer)), f"{errors[0] / peer:.2f}"]
-
-
-def cases(pool: ProcessPoolExecutor, options: argparse.Namespace) -> None:
-    """Set the defaults beside the errors of tuned PDHG, which the folder's targets.json holds."""
-    peers = json.loads((options.cases / "targets.json").read_text(encoding="utf-8"))
-    names = [name for name in peers if (options.cases / f"{name}.npz").exists()]
-    jobs = [pool.submit(case_row, name, options.cases, peers[name]["pdhg"]) for name in names]
-    heads = ["Case", "Model", "Ours", "`--quick`", "Tuned PDHG", "Ours / PDHG"]
-    rewrite(options.docs / "choices.md", "cases", markdown(heads, [job.result() for job in jobs]))
-
-
-def ablation(pool: ProcessPoolExecutor, options: argparse.Namespace) -> None:
+def ablation(pool: ProcessPoolExecutor, size: int) -> str:
     """Measure what each departure from the paper is worth."""
-    size = options.size
     jobs = {
         variant: [pool.submit(our_error, name, size, variant) for name in SCANS]
         for variant in VARIANTS
@@ -105,25 +81,18 @@ def ablation(pool: ProcessPoolExecutor, options: argparse.Namespace) -> None:
     for variant, row in errors.items():
         ratio = np.exp(np.mean(np.log(row / errors["`--quick`"])))
         rows.append([variant, *(f"{error:.3f}" for error in row), f"{ratio:.2f}"])
-    table = markdown([f"Error at {size}²", *SCANS, "Mean ratio"], rows)
-    rewrite(options.docs / "method.md", "ablation", table)
+    return markdown([f"Error at {size}²", *SCANS, "Mean ratio"], rows)
 
 
 def main() -> None:
-    """Rewrite the tables that the command line names."""
-    parts = {part.__name__: part for part in (cases, ablation)}
+    """Rewrite the table."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--size", type=int, default=64, help="the images' side")
     parser.add_argument("--processes", type=int, default=2)
-    parser.add_argument("--cases", type=Path, help="the benchmark scans' folder")
-    parser.add_argument("--docs", type=Path, default=ROOT / "docs")
+    parser.add_argument("--page", type=Path, default=ROOT / "docs" / "method.md")
     options = parser.parse_args()
-    if "cases" in options.parts and options.cases is None:
-        parser.error("the table of cases needs --cases")
     with ProcessPoolExecutor(options.processes, multiprocessing.get_context("spawn")) as pool:
-        for name in options.parts:
-            parts[name](pool, options)
+        rewrite(options.page, "ablation", ablation(pool, options.size))
 
 
 if __name__ == "__main__":

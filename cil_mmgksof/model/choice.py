@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from math import inf
 from typing import Any
 
@@ -51,9 +52,11 @@ class Chooser:
             self._rest,
             self._grid,
             self._flow_again,
+            # ε changes what the weights mean, so it comes first, unless a finer grid must settle.
+            partial(self._smoothing, finer=False),
             self._motion_strength,
             self._isotropy,
-            self._smoothing,
+            partial(self._smoothing, finer=True),
             self._strength,
         ]
 
@@ -164,12 +167,12 @@ class Chooser:
             )
         )
 
-    def _smoothing(self, leader: Standing) -> Work[Standing]:
-        if "smoothing" not in self._open:
+    def _smoothing(self, leader: Standing, *, finer: bool) -> Work[Standing]:
+        if "smoothing" not in self._open or self._is_finer(leader) != finer:
             return leader
         solve = self._contest.solve
         # Below ε the penalty's stiffness is λ / ε, and a finer grid puts twice as much there.
-        strength = 2.0 if self._is_finer(leader) else None
+        strength = 2.0 if finer else None
         leader = yield from solve(
             leader, GRADUAL, verdicts.better, smoothing=_SOFT, strength=strength
         )
@@ -179,9 +182,9 @@ class Chooser:
         return (yield from solve(leader, SMOOTH, verdicts.as_good, **softer))
 
     def _motion_strength(self, leader: Standing) -> Work[Standing]:
-        moves = dict.fromkeys(
-            (1 / 3, 3.0) if len(leader.estimate.images) > 1 else (), verdicts.better
-        )
+        moves = {1 / 3: verdicts.better, 3.0: verdicts.better_and_as_true}
+        if len(leader.estimate.images) == 1:
+            moves = {}
         return self._climb(self._contest.solve, leader, "motion_strength", moves)
 
     def _isotropy(self, leader: Standing) -> Work[Standing]:

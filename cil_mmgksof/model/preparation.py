@@ -21,7 +21,7 @@ from cil_mmgksof.model.settings import CHOSEN, Settings
 from cil_mmgksof.model.validation import FEWEST_GROUPS, Score
 
 _MOST_FITTED_PIXELS = 2**25  # in all instants: a finer grid than that adds nothing to the motion
-_UNSCORED = Score(np.zeros(0), 0.0)
+_UNSCORED = Score(np.zeros(0), 0.0, 0.0)
 
 
 class Preparation:
@@ -90,7 +90,7 @@ class Preparation:
         if not (standing := self.standing):
             return {"round": np.array(0)}
         own = {"round": np.array(self._done), "score": standing.score.pieces}
-        own["misfit"] = np.array(standing.score.misfit)
+        own["norms"] = np.array([standing.score.plain, standing.score.misfit])
         return own | standing.estimate.state() | model_state(standing.settings, standing.candidates)
 
     def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
@@ -98,7 +98,7 @@ class Preparation:
         self._done, self._work, self._latest = int(state["round"]), None, None
         if self._done:
             settings, candidates = restored_model(state, self._settings)
-            score = Score(state["score"], float(state["misfit"]))
+            score = Score(state["score"], *state["norms"].tolist())
             self.standing = Standing(settings, Estimate.restored(state), score, candidates)
 
     def _begin(self, zoom: float, deforms: bool) -> Work[Standing]:

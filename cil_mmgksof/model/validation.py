@@ -63,10 +63,11 @@ def _twins(problem: Problem, view: int) -> np.ndarray:
 class Score:
     """The squared error in each piece of the left-out views, over the square of their data.
 
-    `misfit` is the weighted norm of the residual in the other views.
+    `plain` is the weighted norm of the residual in those views, and `misfit` that in the others.
     """
 
     pieces: Doubles
+    plain: float
     misfit: float
 
     @property
@@ -103,7 +104,8 @@ class Judge:
         """Score ``Hu − b``, which must cover the left-out views too."""
         lines = residual.reshape(len(self._lines), -1)
         misfit = np.sum(self.problem.measured.weights * np.square(lines, dtype=float)) ** 0.5
-        return Score(self._energies(lines) / self._size, float(misfit))
+        plain = np.linalg.norm(lines[self._lines].astype(float) * self._roots)
+        return Score(self._energies(lines) / self._size, float(plain), float(misfit))
 
     def _energies(self, lines: Floats) -> Doubles:
         values = lines[self._lines].astype(float) * self._roots

@@ -12,6 +12,11 @@ def better(challenger: Score, leader: Score) -> bool:
     return challenger.beats(leader, certainty=0.5, margin=0.003)
 
 
+def better_and_as_true(steadier: Score, leader: Score) -> bool:
+    """For steadier frames. They may flatten a broad change, which the score hardly sees."""
+    return better(steadier, leader) and steadier.plain < 1.005 * leader.plain
+
+
 def clearly_better(freer: Score, leader: Score) -> bool:
     """For a freer image: some of what it gets wrong lies where no view sees it."""
     return freer.beats(leader, certainty=0.5, margin=0.015)
