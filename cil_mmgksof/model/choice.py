@@ -123,7 +123,8 @@ class Chooser:
         problem = self._contest.judge.problem
         images = leader.estimate.frames(problem.views.frame_times, problem.shape[1:])
         start = replace(leader, settings=self._settings, estimate=Estimate(images))
-        for model, verdict in (("none", verdicts.as_good), ("still", verdicts.not_disproven)):
+        for model in ("none", "still"):
+            verdict: Verdict = verdicts.as_good if model == "none" else verdicts.not_disproven
             if leader.settings.motion_model == "none":
                 verdict = verdicts.hardly_worse  # No motion is at stake, but a real change is.
             if model != leader.settings.motion_model:
