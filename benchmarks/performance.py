@@ -124,15 +124,6 @@ def scaling(folder: Path | None) -> str:
     return markdown(["Size, 6 views", "An iteration, ms", "ns an unknown", "Peak MB"], rows)
 
 
-def large(folder: Path | None) -> str:
-    """Run the command on 13 million unknowns."""
-    case = generate("512² × 50 frames × 20 views", phantoms.deforming, 512, 50, 20, oversampling=2)
-    result, seconds, megabytes = run_command(case.scan)
-    figures = f"{case.error(result.images):.4f}", len(result.history["change"]), f"{megabytes:.0f}"
-    heads = "Scan", "Error", "Iterations", "Peak MB", "Seconds"
-    return markdown(heads, [[case.label, *figures, f"{seconds:.0f}"]])
-
-
 def slabs(folder: Path | None) -> str:
     """Grow the slices of a volume tenfold."""
     script = ROOT / "benchmarks" / "volumes.py"
@@ -142,7 +133,7 @@ def slabs(folder: Path | None) -> str:
 
 def main() -> None:
     """Rewrite the tables that the command line names."""
-    parts = {part.__name__: part for part in (speed, iteration, scaling, large, slabs)}
+    parts = {part.__name__: part for part in (speed, iteration, scaling, slabs)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--cases", type=Path, help="the scans' folder; by default, stand-ins")

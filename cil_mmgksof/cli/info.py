@@ -111,12 +111,11 @@ def _forecast(scan: "Scan", scale: float) -> Iterator[str]:
 
     free = available_bytes()
     for label, settings in (("a default run", Settings()), ("--quick", Settings(quick=True))):
-        solver = peak_bytes((scan.frames, *scan.image_shape), settings)
-        size = predict_bytes(scan, settings) + (scale - 1) * solver
+        size = predict_bytes(scan, settings, scale)
         line = f"{label} needs: about {size / 1e9:,.1f} GB"
         # To time the projector takes the memory of about one frame.
-        if solver / scan.frames < free:
-            line += f" and {_duration(scale * predict_seconds(scan, settings))}"
+        if peak_bytes((1, *scan.image_shape), Settings(quick=True)) < free:
+            line += f" and {_duration(predict_seconds(scan, settings, scale))}"
         if size > free:
             line += f", but {free / 1e9:,.1f} GB is free"
             line += "; use --slab" if len(scan.image_shape) == 3 else ""

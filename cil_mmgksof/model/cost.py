@@ -37,16 +37,19 @@ def peak_bytes(shape: tuple[int, ...], settings: Settings) -> int:
     return each * unknowns * (2 ** (len(shape) - 1) if finer else 1)
 
 
-def predict_bytes(scan: Scan, settings: Settings) -> float:
-    """Return about how much memory a process needs to reconstruct `scan`."""
-    return _BYTES_AT_REST + peak_bytes((scan.frames, *scan.image_shape), settings)
+def predict_bytes(scan: Scan, settings: Settings, depth: float = 1.0) -> float:
+    """Return about how much memory a process needs for a scan `depth` times as deep as `scan`."""
+    first, *others = scan.image_shape
+    return _BYTES_AT_REST + peak_bytes((scan.frames, round(depth * first), *others), settings)
 
 
-def predict_seconds(scan: Scan, settings: Settings) -> float:
-    """Return about how long `scan` takes on this machine, after a short timing of its projector."""
+def predict_seconds(scan: Scan, settings: Settings, depth: float = 1.0) -> float:
+    """Return about how long that scan takes here, after a short timing of its projector."""
     with use_threads(settings.threads):
-        unknowns = scan.frames * math.prod(scan.image_shape)
-        iteration = _projector_seconds(scan) + _SECONDS_AN_UNKNOWN * unknowns / thread_count()
+        unknowns = depth * scan.frames * math.prod(scan.image_shape)
+        iteration = (
+            depth * _projector_seconds(scan) + _SECONDS_AN_UNKNOWN * unknowns / thread_count()
+        )
     iterations = float(min(_SOLVE_ITERATIONS, settings.max_iterations))
     if open_choices(settings) and settings.max_iterations >= SHORT_RUN:
         share = min(MOST_UNKNOWNS / unknowns, MOST_PIXEL_VIEWS / (unknowns * scan.views), 1)
