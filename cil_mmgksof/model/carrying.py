@@ -55,16 +55,15 @@ def first_fit(problem: Problem, settings: Settings, flowing: Estimate) -> Work[E
     )
     cells = _cells(tuple(space))
     spline = Deformation.at_rest(tuple(space), views.span, cells)
-    fitted = Estimate(flowing.frames(times, tuple(space))[None, middle], deformation=spline)
+    whole = flowing.frames(times, tuple(space))
+    fitted = Estimate(whole[None, middle], deformation=spline)
     first = last = middle
-    residual = problem.measured.operator.matvec(flowing.frames(times, tuple(space)))
+    residual = problem.measured.operator.matvec(whole)
     pull = unexplained(residual - problem.measured.data.ravel(), problem.measured, p=settings.p)
     reach = max(_FIRST_REACH, _FIRST_VIEWS * frames // len(views.frames))
     while (first, last) != (0, frames - 1):
-        known, further = (
-            spline.displacement(times, grid),
-            _extended(spline, times, flow, first, last),
-        )
+        known = spline.displacement(times, grid)
+        further = _extended(spline, known, times, flow, first, last)
         last += _frames_within(speeds[last:], reach)
         first -= _frames_within(speeds[:first][::-1], reach)
         inside, window = (first <= views.frames) & (views.frames <= last), slice(first, last + 1)
@@ -100,14 +99,14 @@ def _frames_within(speeds: Floats, reach: int) -> int:
 
 
 def _extended(
-    spline: Deformation, times: np.ndarray, flow: Floats, first: int, last: int
+    spline: Deformation, known: Floats, times: np.ndarray, flow: Floats, first: int, last: int
 ) -> Floats:
-    """Return the spline's displacement from frame `first` to `last`, and go on from it by `flow`.
+    """Keep the spline's `known` displacement from frame `first` to `last`, and go on by `flow`.
 
     Beyond each end, the flow is corrected by as much as the fit corrected it there.
     """
     grid = flow.shape[2:]
-    displacement = spline.displacement(times, grid)
+    displacement = known.copy(order="K")
     before = after = np.zeros_like(flow[0])
     if last > first:
         before = flow_of(spline, times[first : first + 2], grid)[0] - flow[first]

@@ -47,9 +47,7 @@ class Run:
         screened: bool = False,
     ) -> None:
         self._problem, self.settings = problem, settings
-        self._start = (
-            None if initial is None else Estimate(as_floats("initial", initial, problem.shape))
-        )
+        start = None if initial is None else Estimate(as_floats("initial", initial, problem.shape))
         self._flow = None if flow is None else _checked_flow(flow, problem, settings)
         self._candidates: tuple[Candidate, ...] = ()
         self._solver: Reconstructor | None = None
@@ -64,7 +62,7 @@ class Run:
             if self._preparation.finished or not (
                 needed or (long and settings.regulariser == "adaptive")
             ):
-                self._begin(settings, self._start, 0.0)
+                self._begin(settings, start, 0.0)
 
     @property
     def preparing(self) -> bool:
@@ -185,7 +183,7 @@ class Run:
 
     def _begin(self, settings: Settings, start: Estimate | None, progress: float) -> Reconstructor:
         # What came before is let go first, so that its memory serves the last solve.
-        self._preparation = self._solver = self._start = None
+        self._preparation = self._solver = None
         problem, self._progress = self._problem.zoomed(settings.oversampling or 1), progress
         self._solver = Reconstructor(problem, settings, start, progress=progress, flow=self._flow)
         return self._solver
