@@ -1,5 +1,6 @@
 """Measurements with their times and, where it is known, their geometry: all that is solved for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any
@@ -13,6 +14,7 @@ from cil_mmgksof.model.regridding import regridded, zoomed_shape
 from cil_mmgksof.model.views import Views
 from cil_mmgksof.motion.resample import average, average_adjoint
 from cil_mmgksof.scan.instants import Instants, opaque_instants, scan_instants
+from cil_mmgksof.scan.partial_volume import SlopedProjector
 from cil_mmgksof.scan.projector import projector
 from cil_mmgksof.scan.record import Scan
 
@@ -31,12 +33,15 @@ class Problem:
     views : Views
     scan : Scan or None
         The geometry or matrices behind the operator, unless it is opaque.
+    projector : callable
+        Makes such an operator for any of the scan's views.
     """
 
     measured: Measurements
     shape: tuple[int, ...]
     views: Views
     scan: Scan | None = None
+    projector: Callable[[Scan], LinearMap] = projector
     _instants: dict[int, Instants] = field(default_factory=dict)  # made when first needed
 
     @classmethod
@@ -71,7 +76,10 @@ class Problem:
             return self
         if self.has_geometry:
             assert self.scan is not None
-            return Problem.of_scan(regridded(self.scan, zoom))
+            scan = regridded(self.scan, zoom)
+            # Only an object with detail within its voxels asks for a finer grid.
+            make = SlopedProjector if scan.is_cone and zoom > 1 else projector
+            return replace(Problem.of_scan(scan, make(scan)), projector=make)
         shape = (self.shape[0], *zoomed_shape(self.shape[1:], zoom))
         operator = Probed(_Enlarging(self.measured.operator, shape, self.shape))
         return Problem(replace(self.measured, operator=operator), shape, self.views)
@@ -93,7 +101,7 @@ class Problem:
         most = min(most or room, room, self.scan.views)
         if most not in self._instants:
             times = views.times.reshape(self.shape[0], -1)
-            self._instants[most] = scan_instants(self.scan, times, most)
+            self._instants[most] = scan_instants(self.scan, times, most, self.projector)
         return self._instants[most]
 
 

@@ -22,6 +22,7 @@ from cil_mmgksof.model.reporting import assess, describe_choice, describe_ending
 from cil_mmgksof.model.result import Result
 from cil_mmgksof.model.settings import SHORT_RUN, Settings
 from cil_mmgksof.motion.spline import Deformation
+from cil_mmgksof.scan.partial_volume import remove_overshoot
 from cil_mmgksof.threads import own_the_cores
 
 _CHOSEN = 0.85  # the share of the continuation that the winner of a choice has been through
@@ -109,8 +110,14 @@ class Run:
 
     def images(self) -> Floats:
         """Return a copy of the images, shape (frames, *space)."""
+        problem, solver = self._problem, self._solver
         with own_the_cores(self.settings.threads):
-            return self._estimate().frames(self._problem.views.frame_times, self._problem.shape[1:])
+            images = self._estimate().frames(problem.views.frame_times, problem.shape[1:])
+            # A finer grid has dealt with the overshoot itself, and the paper's method leaves it.
+            plain = solver and solver.problem is problem and self.settings.regulariser == "adaptive"
+            if solver and plain and solver.iteration and problem.scan and problem.scan.is_cone:
+                remove_overshoot(images, problem.scan, solver.residual, problem.measured.weights)
+            return images
 
     def flow(self) -> Floats:
         """Return a copy of the flow, shape (frames - 1, len(space), *space), in pixels a frame."""
@@ -136,9 +143,11 @@ class Run:
     def result(self) -> Result:
         """Return the present iterate as a `Result`."""
         solver = self._solver
+        # In this order, the least memory is needed at once.
+        fit = assess(self._problem, solver.residual) if solver else None
         return Result(
-            images=self.images(),
             flow=self.flow(),
+            images=self.images(),
             settings=self.settings,
             converged=self.converged,
             stop_reason=describe_ending(solver) if solver else f"stopped while {self.stage}",
@@ -146,7 +155,7 @@ class Run:
             history=self.history(),
             times=self._problem.views.given_times,
             choice=describe_choice(solver.settings, self._candidates) if solver else None,
-            fit=assess(self._problem, solver.residual) if solver else None,
+            fit=fit,
         )
 
     def fixed_settings(self) -> Settings:

@@ -1,5 +1,6 @@
 """Projecting each view, or each few, from an image of its own."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,7 +8,6 @@ import numpy as np
 
 from cil_mmgksof.krylov.linear import Doubles, Floats, LinearMap
 from cil_mmgksof.scan.framing import Indices, select_views
-from cil_mmgksof.scan.projector import projector
 from cil_mmgksof.scan.record import Scan
 
 
@@ -25,7 +25,9 @@ class Instants(NamedTuple):
     operator: LinearMap
 
 
-def scan_instants(scan: Scan, times: Doubles, most: int) -> Instants:
+def scan_instants(
+    scan: Scan, times: Doubles, most: int, projector: Callable[[Scan], LinearMap]
+) -> Instants:
     """Share each frame's views, whose `times` are given, among at `most` so many instants."""
     size = -(-scan.views // most)
     order = np.argsort(times, axis=1, kind="stable") + scan.views * np.arange(scan.frames)[:, None]
