@@ -27,8 +27,10 @@ class PacedRun:
         initial: ArrayLike | None,
         flow: ArrayLike | None,
         stand_in: Problem | None,
+        *,
+        screened: bool,
     ) -> None:
-        self._run = Run(problem, settings, initial, flow, stand_in=stand_in)
+        self._run = Run(problem, settings, initial, flow, stand_in=stand_in, screened=screened)
         self._pace = _OWN_PACE if (stand_in or problem).has_geometry else _OPAQUE_PACE
         self._plain: Run | None = None
         self._earlier: dict[str, np.ndarray] = {}

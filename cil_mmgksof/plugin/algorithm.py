@@ -104,13 +104,13 @@ class MMGKSOF(Algorithm):
         with own_the_cores(settings.threads):
             values = containers.by_view(containers.arrays(data), data)
             problem = Problem.of_operator(linear_map, values, shape, trust, times)
-            if settings.repairs:
-                warn_of_faults(operator, data, weights)
+            faults = warn_of_faults(operator, data, weights) if settings.repairs else set()
             stand_in = None
             if settings.regulariser == "adaptive":
                 problem, stand_in = traced(problem, operator, data, times)
         first = None if start is None else start.reshape(shape)
-        self._run = PacedRun(problem, settings, first, flow, stand_in)
+        screened = not faults.isdisjoint({"spots", "bins"})  # One warning of them is enough.
+        self._run = PacedRun(problem, settings, first, flow, stand_in, screened=screened)
         self._has_converged, self.configured = False, True
 
     def run_to_end(self, *, callbacks: Sequence[Any] = (), verbose: bool = True) -> None:

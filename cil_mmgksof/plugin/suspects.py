@@ -37,27 +37,27 @@ _SLIGHT = {"beam": 0.02, "rings": 0.005}  # shares of the contrast that do littl
 _MOST_ROWS = 4
 
 
-def warn_of_faults(operator: Any, data: containers.Container, weights: Any = None) -> None:
-    """Warn of faults in `data`, seen with the geometry of `operator`, and name the remedies.
+def warn_of_faults(operator: Any, data: containers.Container, weights: Any = None) -> set[str]:
+    """Warn of faults in `data`, seen with the geometry of `operator`, and return their names.
 
     Geometries that a `Scan` cannot hold get only the check of their angles, or none.
     """
     geometries = containers.parts(operator.range_geometry())
     if not all(isinstance(each, AcquisitionGeometry) for each in geometries):
-        return
+        return set()
     angles: list[Any] = [getattr(each.config, "angles", None) for each in geometries]
     if any(each is None for each in angles):
-        return
+        return set()
     units = {str(getattr(each.angle_unit, "value", each.angle_unit)) for each in angles}
     if len(units) == 1:
         check_angle_unit(np.concatenate([each.angle_data for each in angles]), units.pop())
     try:
         scan = _as_scan(operator, data, weights)
     except (ValueError, NotImplementedError):
-        return
+        return set()
     if looks_like_transmission(scan):
         warnings.warn(TRANSMISSION, stacklevel=4)
-        return
+        return set()
     with own_the_cores(None):
         shared = find_shared_faults(scan)
         findings = repair_scan(_some_rows(scan), shared=shared).findings
@@ -66,9 +66,10 @@ def warn_of_faults(operator: Any, data: containers.Container, weights: Any = Non
             whole = repair_scan(scan, repairs=("bins", "spots"), shared=shared)
             if not _has_spots(whole.findings):
                 findings = tuple(each for each in findings if each.fault != "spots")
-    for finding in findings:
-        if _matters(finding, shared.contrast):
-            warnings.warn(_MESSAGES[finding.fault].format(**finding.values), stacklevel=4)
+    faults = [each for each in findings if _matters(each, shared.contrast)]
+    for finding in faults:
+        warnings.warn(_MESSAGES[finding.fault].format(**finding.values), stacklevel=4)
+    return {each.fault for each in faults}
 
 
 def _as_scan(operator: Any, data: containers.Container, weights: Any) -> Scan:

@@ -8,8 +8,9 @@ from cil.optimisation.operators import Operator
 
 from cil_mmgksof.model.problem import Problem
 from cil_mmgksof.plugin.adapters import MapOperator
-from cil_mmgksof.plugin.containers import Container
+from cil_mmgksof.plugin.containers import Container, parts
 from cil_mmgksof.plugin.conversion import to_scan
+from cil_mmgksof.plugin.geometry import is_upside_down
 
 # The share by which a smooth image's projections may differ: for our own model, and for others.
 _SAME, _ALIKE = 1e-4, 0.02
@@ -27,10 +28,15 @@ def traced(
         known = getattr(operator, "_scan", None)
         scan = known or to_scan(data, image_geometry=operator.domain_geometry())
         measured, shape = problem.measured, scan.sinogram.shape
+        flipped = not known and is_upside_down(parts(data)[0].geometry)
+
+        def upright(values: np.ndarray) -> np.ndarray:
+            return values.reshape(shape)[:, :: -1 if flipped else 1]
+
         scan = replace(
             scan,
-            sinogram=measured.data.reshape(shape),
-            weights=measured.weights.reshape(shape),
+            sinogram=upright(measured.data),
+            weights=upright(measured.weights),
             times=None if times is None else np.array(list(times), float).reshape(scan.frames, -1),
         )
         twin = Problem.of_scan(scan)
@@ -38,9 +44,9 @@ def traced(
         return problem, None
     image = _lopsided_image(problem.shape)
     theirs, ours = (each.measured.operator.matvec(image) for each in (problem, twin))
-    distance = np.linalg.norm(theirs - ours) / np.linalg.norm(ours)
+    distance = np.linalg.norm(upright(theirs).ravel() - ours) / np.linalg.norm(ours)
     if isinstance(operator, MapOperator) and distance < _SAME:
-        return replace(problem, scan=scan), None
+        return twin if flipped else replace(problem, scan=scan), None
     return problem, twin if distance < _ALIKE else None
 
 

@@ -165,5 +165,28 @@ def test_stray_hits_in_a_cone_beam_get_a_warning():
         phantoms.spheres, image_shape=(20, 20, 20), angles=angles, beam="cone", oversampling=2
     ).scan
     scan.sinogram[1, 14, 3, 12] = 4 * scan.sinogram.max()
-    with pytest.warns(UserWarning, match="stray hits"):
+    with pytest.warns(UserWarning, match="stray hits") as caught:
         MMGKSOF(**from_scan(scan)._asdict())
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("origin", ["bottom-left", "top-left"])
+@pytest.mark.parametrize("oversampling", [1, 2])
+def test_a_script_gives_what_the_scan_does_whichever_row_comes_first(origin, oversampling):
+    from cil_mmgksof import MMGKSOF, Settings, from_scan, phantoms, reconstruct
+
+    angles = phantoms.schedule("shifted", frames=2, views=6, arc=360)
+    scan = phantoms.simulate(
+        phantoms.spheres, image_shape=(12, 14, 14), angles=angles, beam="cone", duration=0.1
+    ).scan
+    operator, data, _ = from_scan(scan)
+    if origin == "top-left":
+        for frame in data.containers:
+            frame.geometry.config.panel.origin = origin
+            frame.fill(frame.array[::-1].copy())
+    operator = dynamic(data.geometry, operator.domain_geometry())
+    settings = Settings(quick=True, repairs=(), max_iterations=30, oversampling=oversampling)
+    algorithm = MMGKSOF(operator=operator, data=data, settings=settings)
+    algorithm.run_to_end(verbose=False)
+    wanted = reconstruct(scan, settings=settings).images
+    assert relative_error(algorithm.solution.array, truth=wanted) < 1e-3
