@@ -174,7 +174,9 @@ def scaling(options: argparse.Namespace, folder: Path) -> None:
         rate = options.workers * (times[1] - times[0]) / (work[1] - work[0])
         a_slice = LARGE_SIDE**2 * LARGE_FRAMES
         hours = rate * solved_slices(LARGE_SIDE, slab, margin) * a_slice / 3600
-        memory = peak_bytes((LARGE_FRAMES, slab + 2 * margin, LARGE_SIDE, LARGE_SIDE), Settings())
+        shape = (LARGE_FRAMES, slab + 2 * margin, LARGE_SIDE, LARGE_SIDE)
+        rays = LARGE_FRAMES * shape[1] * options.views * LARGE_SIDE * 2**0.5
+        memory = peak_bytes(shape, Settings(), views=options.views, rays=rays)
         stored = store_bytes(LARGE_FRAMES, LARGE_SIDE**3)
         estimated.append([label, f"{hours:,.0f}", f"{memory / 1e9:,.0f}", f"{stored / 1e9:,.0f}"])
     print_table(

@@ -106,7 +106,7 @@ def _describe_scan(scan: "Scan") -> Iterator[str]:
 def _forecast(scan: "Scan", scale: float) -> Iterator[str]:
     """Yield the cost of a scan that is `scale` times as deep as this one."""
     from cil_mmgksof.memory import available_bytes
-    from cil_mmgksof.model.cost import peak_bytes, predict_bytes, predict_seconds
+    from cil_mmgksof.model.cost import predict_bytes, predict_seconds, scan_bytes
     from cil_mmgksof.model.settings import Settings
 
     free = available_bytes()
@@ -114,7 +114,7 @@ def _forecast(scan: "Scan", scale: float) -> Iterator[str]:
         size = predict_bytes(scan, settings, scale)
         line = f"{label} needs: about {size / 1e9:,.1f} GB"
         # To time the projector takes the memory of about one frame.
-        if peak_bytes((1, *scan.image_shape), Settings(quick=True)) < free:
+        if scan_bytes(scan, Settings(quick=True)) / scan.frames < free:
             line += f" and {_duration(predict_seconds(scan, settings, scale))}"
         if size > free:
             line += f", but {free / 1e9:,.1f} GB is free"

@@ -72,8 +72,7 @@ def suggesting_slabs() -> Iterator[None]:
 def require_room_for_whole(scan: "Scan", settings: "Settings") -> None:
     """Refuse a volume that is too large to solve at once, before the system kills the process."""
     from cil_mmgksof.memory import require_memory
-    from cil_mmgksof.model.cost import peak_bytes
+    from cil_mmgksof.model.cost import scan_bytes
 
     if len(scan.image_shape) == 3:
-        size = peak_bytes((scan.frames, *scan.image_shape), settings)
-        require_memory(size, purpose="the whole volume", remedy=_REMEDY)
+        require_memory(scan_bytes(scan, settings), purpose="the whole volume", remedy=_REMEDY)

@@ -9,52 +9,71 @@ import numpy as np
 
 from cil_mmgksof.model.levels import MOST_PIXEL_VIEWS, MOST_UNKNOWNS
 from cil_mmgksof.model.open_fields import open_choices
+from cil_mmgksof.model.preparation import MOST_FITTED_PIXELS
 from cil_mmgksof.model.settings import SHORT_RUN, Settings
 from cil_mmgksof.scan.projector import projector
 from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.threads import thread_count, use_threads
 
-# By `Settings.quick`: the peak for each pixel or voxel of each frame.
-_BYTES_AN_UNKNOWN = {False: 150, True: 100}
-# The work of a typical last solve with its start from coarse grids, and of a typical choice, in
-# iterations on the grid where each is done.
-_SOLVE_ITERATIONS, _CHOICE_ITERATIONS = 200, 1300
+# At the peak: for each pixel or voxel of each frame, for each measurement, and for each pixel of
+# each instant at which a deformation is fitted.
+_BYTES_AN_UNKNOWN, _BYTES_A_MEASUREMENT, _BYTES_A_MOVED_PIXEL = 88, 56, 20
+# The work of a typical last solve with its start from coarse grids, of a typical choice, and of its
+# part on a finer grid, in iterations on the grid where each is done.
+_SOLVE_ITERATIONS, _CHOICE_ITERATIONS, _FINER_ITERATIONS = 200, 800, 200
 # Python, the libraries and the compiled code.
 _BYTES_AT_REST = 250e6
-# All of an iteration but the projector, the flow included, on one core.
-_SECONDS_AN_UNKNOWN = 3e-8
+# By the number of axes: all of an iteration but the projector, the flow included, on one core.
+_SECONDS_AN_UNKNOWN = {2: 4e-8, 3: 7e-8}
+_GAIN_OF_THREADS = 0.7  # an exponent: they share the memory's bandwidth
 
 
-def peak_bytes(shape: tuple[int, ...], settings: Settings) -> int:
-    """Return about how much memory the solver needs for images of `shape`, (frames, *space)."""
-    each = _BYTES_AN_UNKNOWN[settings.quick]
+def peak_bytes(shape: tuple[int, ...], settings: Settings, *, views: int, rays: float) -> int:
+    """Return about how much memory the solver needs for images of `shape`, (frames, *space).
+
+    There are so many `views` in a frame, and so many `rays`, or measurements, in all.
+    """
+    each, unknowns = _BYTES_AN_UNKNOWN, math.prod(map(int, shape))
     if settings.basis_size != 3:
         # A vector of the basis is kept with its differences in space and time.
         each += 4 * (len(shape) + 1) * ((settings.basis_size or settings.max_iterations) - 3)
-    unknowns = math.prod(map(int, shape))
-    may_refine = "oversampling" in open_choices(settings) and unknowns <= MOST_UNKNOWNS
-    finer = may_refine or settings.oversampling == 2
-    return each * unknowns * (2 ** (len(shape) - 1) if finer else 1)
+    finer = _may_refine(unknowns, views, settings) or settings.oversampling == 2
+    size = each * unknowns * (2 ** (len(shape) - 1) if finer else 1) + _BYTES_A_MEASUREMENT * rays
+    if "motion_model" in open_choices(settings) or settings.motion_model in ("deformation", "both"):
+        size += _BYTES_A_MOVED_PIXEL * min(unknowns * views, MOST_FITTED_PIXELS)
+    return round(size)
+
+
+def scan_bytes(scan: Scan, settings: Settings, depth: float = 1.0) -> int:
+    """Return the `peak_bytes` of a scan `depth` times as deep as `scan`."""
+    first, *others = scan.image_shape
+    shape = (scan.frames, round(depth * first), *others)
+    return peak_bytes(shape, settings, views=scan.views, rays=depth * scan.sinogram.size)
 
 
 def predict_bytes(scan: Scan, settings: Settings, depth: float = 1.0) -> float:
-    """Return about how much memory a process needs for a scan `depth` times as deep as `scan`."""
-    first, *others = scan.image_shape
-    return _BYTES_AT_REST + peak_bytes((scan.frames, round(depth * first), *others), settings)
+    """Return about how much memory a whole process needs for that scan."""
+    return _BYTES_AT_REST + scan_bytes(scan, settings, depth)
 
 
 def predict_seconds(scan: Scan, settings: Settings, depth: float = 1.0) -> float:
     """Return about how long that scan takes here, after a short timing of its projector."""
+    axes, unknowns = len(scan.image_shape), depth * scan.frames * math.prod(scan.image_shape)
     with use_threads(settings.threads):
-        unknowns = depth * scan.frames * math.prod(scan.image_shape)
-        iteration = (
-            depth * _projector_seconds(scan) + _SECONDS_AN_UNKNOWN * unknowns / thread_count()
-        )
+        others = _SECONDS_AN_UNKNOWN[axes] * unknowns / thread_count() ** _GAIN_OF_THREADS
+        iteration = depth * _projector_seconds(scan) + others
     iterations = float(min(_SOLVE_ITERATIONS, settings.max_iterations))
     if open_choices(settings) and settings.max_iterations >= SHORT_RUN:
         share = min(MOST_UNKNOWNS / unknowns, MOST_PIXEL_VIEWS / (unknowns * scan.views), 1)
         iterations += share * _CHOICE_ITERATIONS
+        if scan.angles is not None and _may_refine(unknowns, scan.views, settings):
+            iterations += _FINER_ITERATIONS * 2 ** (axes if scan.is_cone else 2)
     return iteration * iterations
+
+
+def _may_refine(unknowns: float, views: int, settings: Settings) -> bool:
+    small = unknowns <= MOST_UNKNOWNS and unknowns * views <= MOST_PIXEL_VIEWS
+    return small and "oversampling" in open_choices(settings)
 
 
 def _projector_seconds(scan: Scan) -> float:

@@ -8,6 +8,7 @@ from cil_mmgksof.model.problem import FEWEST_INSTANTS, Problem
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.motion.field import enlarged_field
 from cil_mmgksof.motion.moving import MovingProjector
+from cil_mmgksof.motion.sampling import places
 from cil_mmgksof.motion.spline import Deformation
 
 _INSTANTS_WITH_FLOW = 4  # in a frame: more would be lost in the flow's own error
@@ -42,7 +43,7 @@ class ForwardModel:
                 problem.instants(self.deformation.instants_needed(self._space)), shape
             )
             times = self._moving.instants.times.reshape(-1)
-            self._moving.field = self.deformation.field(times, self._space)
+            self._moving.places = places(self.deformation.field(times, self._space), self._space)
         elif self._follows:
             most = FEWEST_INSTANTS if settings.quick else _INSTANTS_WITH_FLOW
             self._moving = MovingProjector(problem.instants(most), shape)
@@ -60,7 +61,6 @@ class ForwardModel:
         times, steps = self._moving.instants.times, np.diff(self._frame_times)
         offsets = times - self._frame_times[:, None]
         pairs = np.clip(np.arange(len(times))[:, None] - (offsets < 0), 0, len(steps) - 1).ravel()
-        lattice = midway_flow[pairs]
-        lattice *= (-offsets.ravel() / steps[pairs]).reshape(-1, *[1] * (lattice.ndim - 1))
-        self._moving.field = enlarged_field(lattice, self._space)
+        field = enlarged_field(midway_flow, self._space)
+        self._moving.places = places(field, self._space, -offsets.ravel() / steps[pairs], pairs)
         return True

@@ -12,6 +12,7 @@ from cil_mmgksof.model.problem import Problem
 from cil_mmgksof.motion.field import Interpolation
 from cil_mmgksof.motion.moving import MovingProjector
 from cil_mmgksof.motion.resample import central_differences, resize
+from cil_mmgksof.motion.sampling import places
 from cil_mmgksof.motion.spline import Deformation
 from cil_mmgksof.motion.stiffness import kronecker
 
@@ -42,7 +43,7 @@ class Linearised(Stencil):
     def linearise(self, x: Floats) -> Floats:
         """Linearise about `x`, and return the part of the product that the data do not hold."""
         image, deformation = self.split(x)
-        self._moving.field = deformation.field(self._times, self._space)
+        self._moving.places = places(deformation.field(self._times, self._space), self._space)
         for axis, slope in enumerate(central_differences(image[None])[0]):
             self._slopes[:, axis] = self._moving.move(slope)
         return self._shifts(deformation)

@@ -18,16 +18,24 @@ def edge_weights(images: Floats, contrast: float, power: float, isotropic: bool)
 
     def weigh(start: int, stop: int) -> None:
         for image, out in zip(images[start:stop], weights[start:stop], strict=True):
-            slopes = np.zeros((axes, *image.shape), np.float32)
-            for axis, slope in enumerate(slopes):
-                slope[(slice(None),) * axis + (slice(-1),)] = abs(np.diff(image, axis=axis))
-            slopes /= np.float32(contrast)
+            # One axis at a time, since every thread holds its own temporary arrays.
             if isotropic:
-                slopes = np.linalg.norm(slopes, axis=0, keepdims=True)
-            np.power(1 + blur(slopes, (_EDGE_RADIUS,) * axes), -np.float32(power), out=out)
+                np.sqrt(sum(_slope(image, axis, contrast) ** 2 for axis in range(axes)), out=out[0])
+            for axis, weight in enumerate(out):
+                slope = weight if isotropic else _slope(image, axis, contrast)
+                np.add(blur(slope, (_EDGE_RADIUS,) * axes), 1, out=weight)
+            np.power(out, -np.float32(power), out=out)
 
     spread(weigh, len(images), work=10 * weights.size)
     return weights.reshape(-1)
+
+
+def _slope(image: Floats, axis: int, contrast: float) -> Floats:
+    """Return the size of the forward difference along an axis, over `contrast`."""
+    slope = np.zeros_like(image)
+    slope[(slice(None),) * axis + (slice(-1),)] = np.diff(image, axis=axis)
+    slope /= np.float32(contrast)
+    return np.abs(slope, out=slope)
 
 
 def still_weights(images: Floats, contrast: float) -> Floats:

@@ -20,7 +20,7 @@ from cil_mmgksof.scan.projector import as_projector
 
 _LEAST_NOISE = 1e-5  # of the largest measurement: float32 resolves little less
 _NEGLIGIBLE = 1e-6  # of the largest measurement
-_LEAST_BYTES_AN_UNKNOWN = 100
+_LEAST_BYTES_AN_UNKNOWN = 70
 _FEWEST_BINS = 5
 _SHADOW = 4.0  # noise levels; a ray above this has met the object
 

@@ -20,7 +20,7 @@ from cil_mmgksof.model.open_fields import open_choices
 from cil_mmgksof.model.settings import CHOSEN, Settings
 from cil_mmgksof.model.validation import FEWEST_GROUPS, Score
 
-_MOST_FITTED_PIXELS = 2**25  # in all instants: a finer grid than that adds nothing to the motion
+MOST_FITTED_PIXELS = 2**25  # in all instants: a finer grid than that adds nothing to the motion
 _UNSCORED = Score(np.zeros(0), 0.0, 0.0)
 
 
@@ -119,7 +119,7 @@ class Preparation:
         instants = len(asked.views.frames) if asked.views.timed else asked.shape[0]
         for zoom in levels.between(levels.choosing / 2, 1.0):
             pixels = instants * prod(asked.shape[1:]) * zoom ** (len(asked.shape) - 1)
-            if zoom == levels.choosing or pixels <= _MOST_FITTED_PIXELS:
+            if zoom == levels.choosing or pixels <= MOST_FITTED_PIXELS:
                 fit, _ = yield from refit(levels[zoom], standing.settings, fit, 4)
         return replace(standing, estimate=replace(standing.estimate, deformation=fit.deformation))
 

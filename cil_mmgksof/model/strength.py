@@ -42,11 +42,14 @@ def unexplained(
     noise = noise_norm / measured.count**0.5 if noise_norm else _LEAST_OF_NOISE * measured.noise
     levels = [float(pull(np.array(noise)))]
     if residual is not None:
-        pulls = pull(residual.reshape(measured.data.shape).astype(float))
+        lines = residual.reshape(measured.data.shape)
+        pulls = lines if p == 2 else pull(lines.astype(float))
         # Rays through air alone have no discretisation error, and would dilute that of the others.
         levels.append(roughness(pulls, measured.weights * measured.shadow))
         if settled:
-            square = np.sum(measured.weights * pulls**2) / measured.count
+            square = (
+                np.einsum("ij,ij,ij", measured.weights, pulls, pulls, dtype=float) / measured.count
+            )
             levels.append(_LEAST_OF_RESIDUAL * float(square) ** 0.5)
     return max(levels)
 

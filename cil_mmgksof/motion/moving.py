@@ -6,13 +6,12 @@ import numpy as np
 
 from cil_mmgksof.krylov.linear import Floats, LinearMap
 from cil_mmgksof.motion import sampling
-from cil_mmgksof.motion.field import Field
 from cil_mmgksof.scan.instants import Instants
 from cil_mmgksof.threads import spread
 
 
 class MovingProjector(LinearMap):
-    """``H W``: each instant's image is read from its frame's at ``x + field(x)``, and projected.
+    """``H W``: each instant's image is read from its frame's at its `places`, and projected.
 
     Parameters
     ----------
@@ -22,8 +21,8 @@ class MovingProjector(LinearMap):
 
     Attributes
     ----------
-    field : Field or None
-        One displacement an instant, or None for none. It may be replaced.
+    places : Places or None
+        Of each instant, or None where nothing moves. They may be replaced.
     """
 
     def __init__(self, instants: Instants, shape: tuple[int, ...]) -> None:
@@ -31,7 +30,7 @@ class MovingProjector(LinearMap):
         self._frames, self._each = instants.times.shape
         self._sources = np.arange(instants.times.size) // self._each * (shape[0] > 1)
         self.shape = (instants.operator.shape[0], prod(shape))
-        self.field: Field | None = None
+        self.places: sampling.Places | None = None
 
     def forward(self, x: Floats, out: Floats) -> None:
         """Overwrite `out` with the projections."""
@@ -48,20 +47,23 @@ class MovingProjector(LinearMap):
     def move(self, x: Floats) -> Floats:
         """Return ``Wx``, shape (instants, pixels)."""
         images = x.reshape(-1, prod(self._space))
-        if self.field is None:
+        if self.places is None:
             return images[self._sources]
         moved = np.zeros((len(self._sources), images.shape[1]), np.float32)
-        arguments = sampling.places(self.field, self._space), self._sources, np.float32(1)
+        arguments = self.places, self._sources, np.float32(1)
         spread(sampling.gather, len(moved), *arguments, images, moved, work=8 * moved.size)
         return moved
 
     def move_back(self, moved: Floats, out: Floats) -> None:
         """Overwrite `out` with ``Wᵀ moved``."""
-        if self.field is None:
-            frames = moved.reshape(self._frames, self._each, -1).sum(axis=1)
+        shape = (self._frames, moved.shape[1])
+        shared = out.size < prod(shape)  # One image has the sum of all frames.
+        frames = np.empty(shape, np.float32) if shared else out.reshape(shape)
+        if self.places is None:
+            moved.reshape(self._frames, self._each, -1).sum(axis=1, out=frames)
         else:
-            frames = np.zeros((self._frames, moved.shape[1]), np.float32)
-            at, firsts = sampling.places(self.field, self._space), np.arange(len(frames) + 1)
-            arguments = at, firsts * self._each, moved, frames
+            frames[:] = 0
+            arguments = self.places, np.arange(len(frames) + 1) * self._each, moved, frames
             spread(sampling.scatter, len(frames), *arguments, work=8 * moved.size)
-        frames.reshape(-1, out.size).sum(axis=0, out=out)
+        if shared:
+            frames.sum(axis=0, out=out)

@@ -4,6 +4,7 @@ from math import prod
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.motion.field import Field, write_line
@@ -13,21 +14,26 @@ _RUN = 1024  # about this many pixels, in whole lines, are located at a time
 
 
 class Places(NamedTuple):
-    """``x + factor field(x)``, for each pixel ``x`` of `space`.
+    """For image n, ``x + factors[n] field[picks[n]](x)``, at each pixel ``x`` of `space`.
 
     A tuple's length is known when a kernel compiles, which unrolls the loops over corners.
     """
 
     field: Field
-    factor: np.float32
+    picks: np.ndarray
+    factors: Floats
     space: tuple[int, ...]
     strides: tuple[np.uint32, ...]
 
 
-def places(field: Field, space: tuple[int, ...], factor: float = 1.0) -> Places:
-    """Return where the pixels of images of shape `space` read from."""
+def places(
+    field: Field, space: tuple[int, ...], factors: ArrayLike = 1.0, picks: np.ndarray | None = None
+) -> Places:
+    """Return where the pixels of images of shape `space` read from; by default, one a field."""
+    picks = np.arange(len(field.lines)) if picks is None else picks
+    each = np.full(len(picks), factors, np.float32)
     strides = (prod(space[axis + 1 :]) * (side > 1) for axis, side in enumerate(space))
-    return Places(field, np.float32(factor), tuple(map(int, space)), tuple(map(np.uint32, strides)))
+    return Places(field, picks, each, tuple(map(int, space)), tuple(map(np.uint32, strides)))
 
 
 @kernel
@@ -42,6 +48,7 @@ def _locate(at: Places, image: int, first: int, corners: np.ndarray, fractions: 
     """Find the cells of the run that begins at pixel `first`, and return its length."""
     real, columns, field = np.float32, at.space[-1], at.field
     lines = min(corners.size // columns, len(field.starts) - 1 - first // columns)
+    pick, factor = at.picks[image], at.factors[image]
     corners[:] = 0
     for axis in range(len(at.space)):
         side, stride, fraction = at.space[axis], np.int32(at.strides[axis]), fractions[axis]
@@ -49,10 +56,10 @@ def _locate(at: Places, image: int, first: int, corners: np.ndarray, fractions: 
         for line in range(lines):
             pixel = first + line * columns
             run = fraction[line * columns : (line + 1) * columns]
-            write_line(field, image, axis, pixel // columns, run)
+            write_line(field, pick, axis, pixel // columns, run)
             start = real(pixel // stride % side if stride else 0)
             for j in range(columns):
-                run[j] = at.factor * run[j] + (start + step * real(np.int32(j)))
+                run[j] = factor * run[j] + (start + step * real(np.int32(j)))
         last, last_cell = real(side - 1), real(max(side - 2, 0))
         for j in range(lines * columns):
             place = min(max(fraction[j], real(0)), last)

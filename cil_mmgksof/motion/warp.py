@@ -25,7 +25,7 @@ class Warp(Stencil):
     """
 
     def __init__(self, places: sampling.Places) -> None:
-        self._places, self._images = places, len(places.field.lines)
+        self._places, self._images = places, len(places.picks)
         self.shape = (self._images * prod(places.space),) * 2
 
     @classmethod

@@ -11,6 +11,7 @@ from cil_mmgksof.krylov.linear import Doubles, Floats
 
 _TAPS = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)  # white noise keeps its variance
 _MEDIAN_OF_NORMAL = 0.6745
+_BLOCK = 2**15  # values at a time, for a solver that is short of memory
 
 
 def estimate_noise(sinogram: Floats, weights: Floats) -> float:
@@ -28,8 +29,11 @@ def roughness(residual: Floats, weights: Floats) -> float:
 
     Unlike the residual's norm it hardly grows with λ, whose bias is smooth along the detector.
     """
-    differences = _differences(residual, weights)
-    return float(np.sqrt(np.mean(differences**2))) if differences.size else 0.0
+    total, count, step = 0.0, 0, _BLOCK // residual.shape[1] + 1
+    for first in range(0, len(residual), step):
+        differences = _differences(residual[first : first + step], weights[first : first + step])
+        total, count = total + float(np.sum(differences**2)), count + differences.size
+    return (total / count) ** 0.5 if count else 0.0
 
 
 def find_spikes(sinogram: Floats, weights: Floats, noise: float) -> NDArray[np.intp]:

@@ -117,7 +117,9 @@ def reconstruct_slabs(
         if stored is None:
             store.require_disk(output, shape)
         largest = (sample.frames, max(map(volume.depth, parts)), *shape[2:])
-        place, threads = _place(client, workers, largest, used, len(parts))
+        rays = sample.frames * max(len(volume.rows(p)) for p in parts) * sample.views * sample.bins
+        size = peak_bytes(largest, used, views=sample.views, rays=rays)
+        place, threads = _place(client, workers, size, used, len(parts))
         interval = 0.1 if sys.stderr.isatty() else 10  # A log keeps every redrawing.
         with (
             place as pool,
@@ -167,13 +169,13 @@ def _sample(volume: Volume, parts: list[Part]) -> Scan:
 
 
 def _place(
-    client: Any, workers: int | None, shape: tuple[int, ...], settings: Settings, tasks: int
+    client: Any, workers: int | None, size: int, settings: Settings, tasks: int
 ) -> tuple[AbstractContextManager[Pool], int]:
-    """Return where tasks with images of `shape` are to run, and the threads that each may have."""
+    """Return where tasks that need `size` bytes are to run, and the threads that each may have."""
     if client is not None:
         return dask_pool(client), 1
     if workers is None:
-        fitting = available_bytes() // peak_bytes(shape, settings)
+        fitting = available_bytes() // size
         workers = max(min(thread_count() // (settings.threads or 1), fitting), 1)
     workers = min(workers, tasks, most_local_workers())
     return local_pool(workers), max(thread_count() // workers, 1)

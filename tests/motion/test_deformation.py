@@ -9,6 +9,7 @@ from cil_mmgksof.model.linearised import Linearised
 from cil_mmgksof.model.problem import Problem
 from cil_mmgksof.motion.displacement import flow_of
 from cil_mmgksof.motion.moving import MovingProjector
+from cil_mmgksof.motion.sampling import places
 from cil_mmgksof.motion.spline import Deformation
 from cil_mmgksof.motion.stiffness import Stiffness
 from cil_mmgksof.scan.framing import select_views
@@ -73,7 +74,7 @@ def test_each_view_is_projected_from_the_object_at_its_own_time(space, images):
         random_spline(problem, 20),
         MovingProjector(problem.instants(), (images, *space)),
     )
-    moving.field = spline.field(moving.instants.times.ravel(), space)
+    moving.places = places(spline.field(moving.instants.times.ravel(), space), space)
     x = np.random.default_rng(1).random((images, *space), "f")
 
     at_views = warped(np.repeat(x, 9 // images, 0), spline.displacement(problem.views.times, space))
@@ -108,7 +109,8 @@ def test_the_derivative_by_the_knots_is_that_of_finite_differences(space):
 
     def projections(knots):
         moving = MovingProjector(problem.instants(), (1, *space))
-        moving.field = replace(spline, knots=knots).field(moving.instants.times.ravel(), space)
+        field = replace(spline, knots=knots).field(moving.instants.times.ravel(), space)
+        moving.places = places(field, space)
         return moving.matvec(image)
 
     jacobian = Linearised(problem, spline)
