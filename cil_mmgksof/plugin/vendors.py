@@ -18,6 +18,7 @@ from cil_mmgksof.io.readers.positions import placed_fields
 def read_nikon(path: Path) -> Fields:
     """Return the fields of an .xtekct file, with its TIFFs unread."""
     log.info("format: Nikon, through CIL")
+    path = path.absolute()  # CIL finds no TIFFs beside a bare file name.
     with _through_cil():
         rays = NikonDataReader(str(path)).get_geometry()
     lines = re.findall(r"^(\w+)=(.*?)\s*$", path.read_text(errors="replace"), re.MULTILINE)

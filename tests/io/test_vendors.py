@@ -44,6 +44,12 @@ def test_a_nikon_scan_means_what_it_means_to_cil(nikon):
 
 
 @pytest.mark.cil
+def test_a_nikon_scan_is_found_by_its_bare_name(nikon, monkeypatch):
+    monkeypatch.chdir(with_images(nikon).parent)
+    np.testing.assert_array_equal(read(nikon.name).sinogram, read(nikon).sinogram)
+
+
+@pytest.mark.cil
 def test_missing_nikon_images_are_one_error(nikon):
     with pytest.raises(ValueError, match="CIL's reader cannot open it"):
         read(nikon)
