@@ -47,6 +47,11 @@ class Chooser:
             self._open -= {"motion_model"}
         if contest.groups < _GROUPS_FOR_DETAIL:
             self._open &= {"motion_model", "stiffness_in_space", "stiffness_in_time"}
+        # A coarser grid has fewer unknowns for the same views, and its own error raises λ. A freer
+        # image often wins there, and then loses on the grid that was asked for.
+        self._coarse = contest.levels.choosing < 1
+        if self._coarse:
+            self._open -= {"isotropic"}
         self.rounds: list[Round] = [
             self._deformation,
             self._rest,
@@ -200,6 +205,8 @@ class Chooser:
             0.5: verdicts.far_better if finer else verdicts.clearly_better,
             2.0: verdicts.better,
         }
+        if self._coarse:
+            del moves[0.5]
         return self._climb(self._contest.solve, leader, "strength", moves)
 
     def _is_finer(self, leader: Standing) -> bool:

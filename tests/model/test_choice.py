@@ -33,6 +33,14 @@ def simulated(phantom, kind, frames, views, side=32, arc=180, **options):
     return phantoms.simulate(phantom, image_shape=(side, side), angles=angles, **options)
 
 
+def test_a_choice_on_a_coarser_grid_is_no_worse_than_none(monkeypatch):
+    monkeypatch.setattr("cil_mmgksof.model.levels.MOST_UNKNOWNS", 6 * 40**2)
+    scan, truth, _ = simulated(phantoms.pinball, "golden", 6, 8, side=80, duration=0.2)
+    result, quick = (reconstruct(scan, settings=each) for each in (DEFAULT, QUICK))
+    errors = [relative_error(each.images, truth=truth) for each in (result, quick)]
+    assert errors[0] < 1.05 * errors[1]
+
+
 def test_sharp_edges_get_the_finer_grid_and_the_result_keeps_its_own():
     scan, truth, _ = simulated(phantoms.blocks, "golden", 6, 7)
     result, quick = (reconstruct(scan, settings=each) for each in (DEFAULT, QUICK))
