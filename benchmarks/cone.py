@@ -2,10 +2,9 @@
 
     python benchmarks/cone.py projector    # needs RTK: pip install itk-rtk
     python benchmarks/cone.py balls        # needs CIL
-    python benchmarks/cone.py causes
     python benchmarks/cone.py large        # Linux only; needs a machine to itself
 
-Each rewrites its tables in docs/cone.md.
+Each rewrites its tables in docs/performance.md.
 """
 
 import argparse
@@ -17,21 +16,40 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from pages import ROOT, markdown, rewrite
 
-from cil_mmgksof import Scan, Settings, phantoms, read_result, reconstruct, write
+from cil_mmgksof import Scan, Settings, phantoms, read_result, write
 from cil_mmgksof.metrics import relative_error
+from cil_mmgksof.model.cost import predict_bytes, predict_seconds
 from cil_mmgksof.scan.projector import projector
 from cil_mmgksof.threads import thread_count, use_threads
 
 sys.path.append(str(ROOT / "tests"))  # The exact shadows and RTK's geometry are the tests'.
 
-PAGE = ROOT / "docs" / "cone.md"
+PAGE = ROOT / "docs" / "performance.md"
 # The cube's side and the number of views.
 SIZES = ((64, 20), (128, 2), (128, 20), (256, 20))
+MODES = {"Defaults": [], "`--quick`": ["--quick"]}
+
+
+class Size(NamedTuple):
+    """Of a simulated scan: the cube's side, the frames, and the views in each."""
+
+    side: int
+    frames: int
+    views: int
+
+    def __str__(self) -> str:
+        return f"{self.side}³ × {self.frames}, {self.views} views"
+
+
+# The defaults take a finer grid for the first, and the second is too large for that.
+BALLS = (Size(32, 6, 5), Size(64, 10, 6))
 
 
 def distance(found: np.ndarray, wanted: np.ndarray) -> str:
@@ -77,7 +95,7 @@ def projector_tables(options: argparse.Namespace, folder: Path) -> None:
             errors.append([f"{side}³", *(distance(each, wanted) for each in found)])
     rewrite(PAGE, "accuracy", markdown(["Volume", "Ours", "RTK's Joseph projector"], errors))
     heads = ["Volume", "Views", "Threads", "Ours", "RTK, matched", "RTK, voxel-driven"]
-    rewrite(PAGE, "speed", markdown(heads, speeds))
+    rewrite(PAGE, "projector", markdown(heads, speeds))
 
 
 def time_pairs(scan: Scan, volume: np.ndarray, threads: int) -> list[float]:
@@ -97,25 +115,21 @@ def time_pairs(scan: Scan, volume: np.ndarray, threads: int) -> list[float]:
     return [ours, forward + matched, forward + timed(lambda: back(matched=False).Update)]
 
 
-def simulate(options: argparse.Namespace, beam: str, **others: float) -> phantoms.Simulation:
+def simulate(size: Size, beam: str, **others: float) -> phantoms.Simulation:
     """Scan the balls that rise and sink."""
+    angles = phantoms.schedule("shifted", frames=size.frames, views=size.views, arc=360)
+    shape = (size.side,) * 3
     return phantoms.simulate(
-        phantoms.spheres,
-        image_shape=(options.size,) * 3,
-        angles=phantoms.schedule("shifted", frames=options.frames, views=options.views, arc=360),
-        beam=beam,
-        **others,
+        phantoms.spheres, image_shape=shape, angles=angles, beam=beam, **others
     )
 
 
-def describe(options: argparse.Namespace) -> str:
-    """Return the size of the simulated scan in words."""
-    return f"{options.size}³ × {options.frames} frames, {options.views} views a frame"
-
-
-def modes(options: argparse.Namespace) -> dict[str, list[str]]:
-    """Return the name and the flags of each choice of settings that is to be run."""
-    return {"`--quick`": ["--quick"]} | ({} if options.quick else {"The defaults": []})
+def on_own_voxels(size: Size, beam: str) -> phantoms.Simulation:
+    """Return that scan with the same noise, but as the projection of its truth."""
+    noisy, clean = (simulate(size, beam, noise=noise) for noise in (0.01, 0))
+    shadows = projector(clean.scan).matvec(clean.truth).reshape(clean.scan.sinogram.shape)
+    sinogram = shadows + noisy.scan.sinogram - clean.scan.sinogram
+    return noisy._replace(scan=replace(noisy.scan, sinogram=sinogram))
 
 
 def by_command(scan: Scan, folder: Path, *flags: str) -> tuple[np.ndarray, float, int]:
@@ -161,71 +175,56 @@ def by_script(settings: Settings, scan: Scan) -> np.ndarray:
 
 def balls(options: argparse.Namespace, folder: Path) -> None:
     """Reconstruct moving balls in a cone beam and in a parallel beam, in three ways."""
-    simulations, rows = [simulate(options, beam) for beam in ("parallel", "cone")], []
-    slab = ["--slab", str(options.size // 2), "--workers", "1"]
-    for name, flags in modes(options).items():
-        ways = {
-            "The command": partial(command_images, folder, flags),
-            f"The command, `--slab {slab[1]}`": partial(command_images, folder, flags + slab),
-            "A CIL script": partial(by_script, Settings(quick=bool(flags))),
-        }
-        for label, way in ways.items():
+    rows = []
+    for size, (name, flags) in product(BALLS, MODES.items()):
+        slab = ["--slab", str(size.side // 2)]
+        whole = partial(command_images, folder, flags)
+        runs = [
+            ("The command", simulate, whole),
+            (f"`--slab {slab[1]}`", simulate, partial(command_images, folder, flags + slab)),
+            ("A CIL script", simulate, partial(by_script, Settings(quick=bool(flags)))),
+            ("Data on own voxels", on_own_voxels, whole),
+        ]
+        for label, scanner, way in runs if size == BALLS[0] else runs[:1]:
+            simulations = (scanner(size, beam) for beam in ("parallel", "cone"))
             flat, cone = (relative_error(way(scan), truth=truth) for scan, truth, _ in simulations)
-            rows.append([name, label, f"{flat:.3f}", f"{cone:.3f}", f"{cone / flat:.2f}"])
+            rows.append([size, name, label, f"{flat:.3f}", f"{cone:.3f}", f"**{cone / flat:.2f}**"])
             print(*rows[-1], flush=True)
-    table = markdown(["Settings", "From", "Parallel beam", "Cone beam", "Ratio"], rows)
-    rewrite(PAGE, "balls", f"{describe(options)}:\n\n{table}")
-
-
-def causes(options: argparse.Namespace, folder: Path) -> None:
-    """Show how much of the difference between the beams is due to the size of the voxels."""
-    rows, settings = [], Settings(quick=True, repairs=())
-    for noise, own_grid in ((0.01, False), (0.01, True), (0.05, False)):
-        errors = []
-        for beam in ("parallel", "cone"):
-            scan, truth, _ = simulate(options, beam, noise=noise)
-            if own_grid:
-                draws = scan.sinogram - simulate(options, beam, noise=0).scan.sinogram
-                shadows = projector(scan).matvec(truth).reshape(draws.shape)
-                scan = replace(scan, sinogram=shadows + draws)
-            errors.append(relative_error(reconstruct(scan, settings=settings).images, truth=truth))
-        source = "The reconstruction's own voxels" if own_grid else "A finer grid"
-        figures = [f"{error:.3f}" for error in errors]
-        rows.append([source, f"{100 * noise:g} %", *figures, f"{errors[1] / errors[0]:.2f}"])
-    table = markdown(["Data made on", "Noise", "Parallel beam", "Cone beam", "Ratio"], rows)
-    rewrite(PAGE, "causes", f"{describe(options)}, with `--quick --no-repairs`:\n\n{table}")
+    heads = ["Scan", "Settings", "Run", "Parallel beam", "Cone beam", "Ratio"]
+    rewrite(PAGE, "balls", markdown(heads, rows))
 
 
 def large(options: argparse.Namespace, folder: Path) -> None:
     """Reconstruct a large volume in one piece, and measure its time and memory."""
-    (scan, truth, _), rows = simulate(options, "cone", oversampling=2), []
-    for name, flags in modes(options).items():
+    size = Size(options.side, options.frames, options.views)
+    (scan, truth, _), rows = simulate(size, "cone", oversampling=2), []
+    for name, flags in MODES.items():
+        settings = Settings(quick=bool(flags))
+        minutes, gigabytes = (
+            predict_seconds(scan, settings) / 60,
+            predict_bytes(scan, settings) / 1e9,
+        )
         images, seconds, peak = by_command(scan, folder, *flags)
         error = relative_error(images, truth=truth)
         del images  # The next run needs the memory.
-        memory = f"{peak / 1e9:.1f} GB", round(peak / truth.size)
-        rows.append([name, f"{error:.3f}", f"{seconds / 60:.1f} min", *memory])
-        table = markdown(["Settings", "Error", "Time", "Peak memory", "Bytes a voxel"], rows)
-        rewrite(PAGE, "large", f"{describe(options)}, on {thread_count()} threads:\n\n{table}")
+        measured = f"{seconds / 60:.0f} min", f"{peak / 1e9:.1f} GB", f"**{peak / truth.size:.0f}**"
+        rows.append([name, f"{error:.3f}", *measured, f"{minutes:.0f} min, {gigabytes:.1f} GB"])
+        heads = ["Settings", "Error", "Time", "Peak memory", "Bytes an unknown", "`info` forecasts"]
+        caption = f"{size} a frame, on {thread_count()} threads:"
+        rewrite(PAGE, "large", f"{caption}\n\n{markdown(heads, rows)}")
 
 
 def main() -> None:
     """Run the benchmark that the command line names."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     commands = parser.add_subparsers(required=True)
-    commands.add_parser("projector", help=projector_tables.__doc__).set_defaults(
-        run=projector_tables
-    )
-    for run, size, frames, views in ((balls, 32, 6, 5), (causes, 32, 6, 5), (large, 256, 10, 20)):
-        command = commands.add_parser(run.__name__, help=run.__doc__)
+    for name, run in (("projector", projector_tables), ("balls", balls), ("large", large)):
+        command = commands.add_parser(name, help=run.__doc__)
         command.set_defaults(run=run)
-        command.add_argument("--size", type=int, default=size, help="the cube's side")
-        command.add_argument("--frames", type=int, default=frames)
-        command.add_argument("--views", type=int, default=views, help="in a frame")
-        if run is not causes:
-            command.add_argument(
-                "--quick", action="store_true", help="reconstruct with --quick only"
-            )
+        if run is large:
+            command.add_argument("--side", type=int, default=256, help="of the cube")
+            command.add_argument("--frames", type=int, default=10)
+            command.add_argument("--views", type=int, default=20, help="in a frame")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         options.run(options, Path(folder))
