@@ -110,13 +110,11 @@ class Run:
 
     def images(self) -> Floats:
         """Return a copy of the images, shape (frames, *space)."""
-        problem, solver = self._problem, self._solver
+        problem = self._problem
         with own_the_cores(self.settings.threads):
             images = self._estimate().frames(problem.views.frame_times, problem.shape[1:])
-            # A finer grid has dealt with the overshoot itself, and the paper's method leaves it.
-            plain = solver and solver.problem is problem and self.settings.regulariser == "adaptive"
-            if solver and plain and solver.iteration and problem.scan and problem.scan.is_cone:
-                remove_overshoot(images, problem.scan, solver.residual, problem.measured.weights)
+            if self._solver and self._solver.iteration:
+                _correct_cone(images, self._solver)
             return images
 
     def flow(self) -> Floats:
@@ -202,6 +200,14 @@ class Run:
             return self._solver.estimate()
         assert self._preparation is not None
         return self._preparation.estimate() or Estimate(np.zeros(self._problem.shape, np.float32))
+
+
+def _correct_cone(images: Floats, solver: Reconstructor) -> None:
+    """Remove a cone beam's overshoot. A finer grid has none, and the paper's method leaves it."""
+    problem, scan = solver.problem, solver.problem.scan
+    uncorrected = images.shape == problem.shape and solver.settings.regulariser == "adaptive"
+    if uncorrected and scan and scan.is_cone and problem.has_geometry:
+        remove_overshoot(images, scan, solver.residual, problem.measured.weights)
 
 
 def _checked_flow(flow: ArrayLike, problem: Problem, settings: Settings) -> Floats:

@@ -22,7 +22,8 @@ def traced(
     """Return the problem to solve, and perhaps one to prepare on.
 
     If `operator` is our strip model, the first gains its geometry. If it only projects alike, it
-    is still the one that is solved with, and the second has the strip model in its place.
+    is still the one that is solved with, and the second has the strip model in its place. A `Scan`
+    has its lowest detector row first, so data that begin with the top row are turned over for it.
     """
     try:
         known = getattr(operator, "_scan", None)

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import sparse
 
-from cil_mmgksof import Settings, phantoms, read_result, reconstruct, reconstruct_slabs, write
+from cil_mmgksof import Scan, Settings, phantoms, read_result, reconstruct, reconstruct_slabs, write
 from cil_mmgksof.metrics import relative_error
 from cil_mmgksof.scan.projector import projector
 
@@ -57,3 +58,13 @@ def test_the_papers_method_is_left_as_it_is(monkeypatch):
     scan, few = balls("cone", 12).scan, {"max_iterations": 3}
     assert reconstruct(scan, settings=replace(QUICK, **few)).images.min() == pytest.approx(np.pi)
     assert reconstruct(scan, settings=Settings.paper(**few)).images.min() == 0
+
+
+def test_matrices_that_come_with_a_source_distance_are_taken_as_they_are():
+    sinogram = np.ones((2, 3, 4, 4), np.float32)
+    plain = Scan(
+        sinogram=sinogram, image_shape=(3, 4, 4), matrices=(sparse.eye(16, format="csr"),) * 2
+    )
+    settings = replace(QUICK, max_iterations=3)
+    found = reconstruct(replace(plain, source_distance=30.0), settings=settings)
+    np.testing.assert_array_equal(found.images, reconstruct(plain, settings=settings).images)
