@@ -66,5 +66,7 @@ def test_matrices_that_come_with_a_source_distance_are_taken_as_they_are():
         sinogram=sinogram, image_shape=(3, 4, 4), matrices=(sparse.eye(16, format="csr"),) * 2
     )
     settings = replace(QUICK, max_iterations=3)
-    found = reconstruct(replace(plain, source_distance=30.0), settings=settings)
+    found = reconstruct(
+        replace(plain, source_distance=30.0, detector_distance=9.0), settings=settings
+    )
     np.testing.assert_array_equal(found.images, reconstruct(plain, settings=settings).images)
