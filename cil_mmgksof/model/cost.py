@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cil_mmgksof.model.levels import MOST_PIXEL_VIEWS, MOST_UNKNOWNS
+from cil_mmgksof.model.levels import choosing_share
 from cil_mmgksof.model.open_fields import open_choices
 from cil_mmgksof.model.preparation import MOST_FITTED_PIXELS
 from cil_mmgksof.model.settings import SHORT_RUN, Settings
@@ -64,15 +64,14 @@ def predict_seconds(scan: Scan, settings: Settings, depth: float = 1.0) -> float
         iteration = depth * _projector_seconds(scan) + others
     iterations = float(min(_SOLVE_ITERATIONS, settings.max_iterations))
     if open_choices(settings) and settings.max_iterations >= SHORT_RUN:
-        share = min(MOST_UNKNOWNS / unknowns, MOST_PIXEL_VIEWS / (unknowns * scan.views), 1)
-        iterations += share * _CHOICE_ITERATIONS
+        iterations += choosing_share(unknowns, unknowns * scan.views) * _CHOICE_ITERATIONS
         if scan.angles is not None and _may_refine(unknowns, scan.views, settings):
             iterations += _FINER_ITERATIONS * 2 ** (axes if scan.is_cone else 2)
     return iteration * iterations
 
 
 def _may_refine(unknowns: float, views: int, settings: Settings) -> bool:
-    small = unknowns <= MOST_UNKNOWNS and unknowns * views <= MOST_PIXEL_VIEWS
+    small = choosing_share(unknowns, unknowns * views) == 1
     return small and "oversampling" in open_choices(settings)
 
 

@@ -23,6 +23,11 @@ _FIRST_ITERATIONS, _PASSING_ITERATIONS = 400, 100  # at most: from nothing, and 
 REFINED = 0.6  # the share of the continuation that a start from a coarser grid has been through
 
 
+def choosing_share(unknowns: float, pixel_views: float) -> float:
+    """Return the share of a problem that is small enough to choose on: 1 if all of it is."""
+    return min(MOST_UNKNOWNS / unknowns, MOST_PIXEL_VIEWS / pixel_views, 1)
+
+
 class Levels:
     """A problem on grids whose `zoom`, against the grid that was asked for, is a power of 2.
 
@@ -115,5 +120,4 @@ class Levels:
     def _is_small(self, zoom: float) -> bool:
         problem = self._problems[1.0]
         pixels = prod(zoomed_shape(problem.shape[1:], zoom))
-        work = pixels * len(problem.views.frames)
-        return pixels * problem.shape[0] <= MOST_UNKNOWNS and work <= MOST_PIXEL_VIEWS
+        return choosing_share(pixels * problem.shape[0], pixels * len(problem.views.frames)) == 1
