@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 @outliving_the_terminal()
 def run(options: argparse.Namespace) -> None:
     """Print one fact a line."""
-    from cil_mmgksof.io.results import stored_kind
+    from cil_mmgksof.io.storage.results import stored_kind
 
     kind = stored_kind(options.input)
     if kind == "store":
@@ -44,7 +44,7 @@ def run(options: argparse.Namespace) -> None:
 
 def _load_what_fits(options: argparse.Namespace) -> tuple["Scan", float]:
     """Return the scan, or its middle rows if it is too large, and how many times those it is."""
-    from cil_mmgksof.io.extent import read_extent
+    from cil_mmgksof.io.ingest.extent import read_extent
 
     try:
         return load_scan(options)[0], 1.0
@@ -130,9 +130,9 @@ def _duration(seconds: float) -> str:
 
 
 def _describe_store(path: Path) -> Iterator[str]:
-    from cil_mmgksof.io import store
     from cil_mmgksof.io.loading import text
-    from cil_mmgksof.io.slab_notes import gather_annotations
+    from cil_mmgksof.io.storage import store
+    from cil_mmgksof.io.storage.slab_notes import gather_annotations
 
     stored = store.describe(path)
     frames, *space = stored["shape"]
@@ -147,8 +147,8 @@ def _describe_store(path: Path) -> Iterator[str]:
 
 
 def _describe_result(path: Path) -> Iterator[str]:
-    from cil_mmgksof.io.lazy import planes
-    from cil_mmgksof.io.results import open_result
+    from cil_mmgksof.io.storage.lazy import planes
+    from cil_mmgksof.io.storage.results import open_result
 
     with open_result(path) as result:
         lows, highs = zip(*((p.min(), p.max()) for _, p in planes(result.images)), strict=True)

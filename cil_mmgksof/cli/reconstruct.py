@@ -21,7 +21,7 @@ from .slab_options import (
 )
 
 if TYPE_CHECKING:
-    from cil_mmgksof.io.checkpoint import Checkpoint
+    from cil_mmgksof.io.storage.checkpoint import Checkpoint
     from cil_mmgksof.model.pipeline import Pipeline
     from cil_mmgksof.scan.record import Scan
 
@@ -104,8 +104,8 @@ def _run_whole(options: argparse.Namespace) -> int:
 
 def _start(options: argparse.Namespace) -> tuple["Pipeline", "Checkpoint | None", "Scan | None"]:
     """Read and repair the scan, and take up the checkpoint; also return the left-out views."""
-    from cil_mmgksof.io.checkpoint import Checkpoint, resumed_settings
     from cil_mmgksof.io.loading import blaming
+    from cil_mmgksof.io.storage.checkpoint import Checkpoint, resumed_settings
     from cil_mmgksof.model.pipeline import Pipeline
 
     settings, checkpoint = make_settings(options), None
@@ -142,8 +142,8 @@ def _mended_like(left_out: "Scan", pipeline: "Pipeline") -> "Scan":
 
 def _check_paths(options: argparse.Namespace) -> None:
     from cil_mmgksof.io.atomic import check_output
-    from cil_mmgksof.io.overwriting import check_replaceable
-    from cil_mmgksof.io.results import WRITERS
+    from cil_mmgksof.io.storage.overwriting import check_replaceable
+    from cil_mmgksof.io.storage.results import WRITERS
 
     check_output(options.output, suffixes=WRITERS, inputs=input_paths(options))
     if options.checkpoint:

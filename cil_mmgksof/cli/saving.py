@@ -19,7 +19,7 @@ _REFUGES: list[Callable[[], Path | str]] = [Path.cwd, Path.home, tempfile.gettem
 def save_result(path: Path, result: "Result", *, overwrite: bool) -> None:
     """Write `result`, or raise an `OSError` that gives the cause and says where it went instead."""
     from cil_mmgksof.io import write
-    from cil_mmgksof.io.overwriting import check_replaceable
+    from cil_mmgksof.io.storage.overwriting import check_replaceable
 
     try:
         if not overwrite:

@@ -105,7 +105,7 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
 
 def input_paths(options: argparse.Namespace) -> list[Path]:
     """Return every file that `load_scan` reads."""
-    from cil_mmgksof.io.extent import anchored
+    from cil_mmgksof.io.ingest.extent import anchored
 
     return anchored(options.input, reading_options(options))[2]
 

@@ -38,7 +38,7 @@ def run(options: argparse.Namespace) -> None:
 
     from cil_mmgksof.checks import check_number
     from cil_mmgksof.io.atomic import check_output, replacing
-    from cil_mmgksof.io.results import open_result
+    from cil_mmgksof.io.storage.results import open_result
     from cil_mmgksof.plots import save_report
 
     output = options.output or options.input.with_suffix(".png")

@@ -39,8 +39,8 @@ def check_slab_options(options: argparse.Namespace) -> None:
 
 def run_slabs(options: argparse.Namespace, settings: "Settings") -> dict[str, Any]:
     """Fill the store, and return its findings, choice and fit."""
-    from cil_mmgksof.io import store
-    from cil_mmgksof.io.slab_notes import gather_annotations
+    from cil_mmgksof.io.storage import store
+    from cil_mmgksof.io.storage.slab_notes import gather_annotations
     from cil_mmgksof.slabs import reconstruct_slabs
 
     reconstruct_slabs(

@@ -1,7 +1,7 @@
 """Files: scans in the formats that people have, and results in the formats that they want."""
 
-from .cache import download as download
-from .exporting import export as export
-from .reading import read as read
-from .results import read_result as read_result
-from .writing import write as write
+from cil_mmgksof.io.cache import download as download
+from cil_mmgksof.io.ingest.reading import read as read
+from cil_mmgksof.io.storage.exporting import export as export
+from cil_mmgksof.io.storage.results import read_result as read_result
+from cil_mmgksof.io.storage.writing import write as write

@@ -8,9 +8,8 @@ from urllib.request import Request, urlopen
 
 from tqdm import tqdm
 
+from cil_mmgksof.io.atomic import PathLike, check_output, replacing
 from cil_mmgksof.version import __version__
-
-from .atomic import PathLike, check_output, replacing
 
 _REMEDY = "set CIL_MMGKSOF_CACHE to a folder that can be written"
 

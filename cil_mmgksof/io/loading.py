@@ -19,11 +19,10 @@ from scipy.io.matlab import MatReadError
 from tifffile import TiffFileError
 
 from cil_mmgksof.errors import NoMeasurementsError
+from cil_mmgksof.io.hdf5_reading import check_readable
+from cil_mmgksof.io.units import metres
 from cil_mmgksof.memory import require_memory
 from cil_mmgksof.version import __version__
-
-from .hdf5_reading import check_readable
-from .units import metres
 
 # What a reader finds: some fields of a Scan, with "sinogram" and "weights" as unread `Exposures`.
 # It may add "flat" and "dark", "angle_unit", and these hints:

@@ -8,9 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from cil_mmgksof.analysis.grid import Grid
+from cil_mmgksof.io.loading import blaming
 from cil_mmgksof.krylov.linear import Doubles
-
-from .loading import blaming
 
 # A heading such as "x", "X (mm)" or "x [mm]".
 _HEADING = re.compile(r"([xyz])\s*(?:[(\[]\s*(.*?)\s*[)\]])?", re.IGNORECASE)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from cil.framework import AcquisitionGeometry
 
-from cil_mmgksof.io.plausibility import check_angle_unit
+from cil_mmgksof.io.ingest.plausibility import check_angle_unit
 from cil_mmgksof.plugin import containers
 from cil_mmgksof.plugin.conversion import to_scan
 from cil_mmgksof.repair.stage import repair_scan

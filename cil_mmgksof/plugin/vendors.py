@@ -10,7 +10,7 @@ import numpy as np
 from cil.framework import AcquisitionGeometry
 from cil.io import NikonDataReader, ZEISSDataReader
 
-from cil_mmgksof.io.exposures import Exposures
+from cil_mmgksof.io.ingest.exposures import Exposures
 from cil_mmgksof.io.loading import Fields, log
 from cil_mmgksof.io.readers.positions import placed_fields
 

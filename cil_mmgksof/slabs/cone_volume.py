@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cil_mmgksof.io.extent import Extent
+from cil_mmgksof.io.ingest.extent import Extent
 from cil_mmgksof.scan.record import Scan
 
 from .parts import Part

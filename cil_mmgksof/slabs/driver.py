@@ -11,11 +11,11 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from cil_mmgksof.checks import check_count
-from cil_mmgksof.io import store
 from cil_mmgksof.io.atomic import PathLike, check_output
-from cil_mmgksof.io.extent import anchored
+from cil_mmgksof.io.ingest.extent import anchored
 from cil_mmgksof.io.loading import Fields
-from cil_mmgksof.io.provenance import began_in_version_1, settings_to_resume
+from cil_mmgksof.io.storage import store
+from cil_mmgksof.io.storage.provenance import began_in_version_1, settings_to_resume
 from cil_mmgksof.memory import available_bytes
 from cil_mmgksof.model.cost import peak_bytes
 from cil_mmgksof.model.settings import Settings

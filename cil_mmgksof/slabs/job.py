@@ -11,13 +11,13 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-from cil_mmgksof.io import store
-from cil_mmgksof.io.annotations import annotation_keys, as_json
 from cil_mmgksof.io.hdf5_writing import writing_hdf5
 from cil_mmgksof.io.loading import Fields, text
-from cil_mmgksof.io.provenance import settings_text
-from cil_mmgksof.io.results import history_fields
-from cil_mmgksof.io.slab_notes import blank_notes, gather_annotations, write_note
+from cil_mmgksof.io.storage import store
+from cil_mmgksof.io.storage.annotations import annotation_keys, as_json
+from cil_mmgksof.io.storage.provenance import settings_text
+from cil_mmgksof.io.storage.results import history_fields
+from cil_mmgksof.io.storage.slab_notes import blank_notes, gather_annotations, write_note
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.repair.survey import SharedFaults
 from cil_mmgksof.scan.findings import Finding

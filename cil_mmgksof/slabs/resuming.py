@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from cil_mmgksof.io import store
 from cil_mmgksof.io.loading import Fields
-from cil_mmgksof.io.provenance import mismatch
-from cil_mmgksof.io.results import stored_kind
+from cil_mmgksof.io.storage import store
+from cil_mmgksof.io.storage.provenance import mismatch
+from cil_mmgksof.io.storage.results import stored_kind
 from cil_mmgksof.model.settings import Settings
 
 

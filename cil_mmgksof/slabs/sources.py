@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from cil_mmgksof.io.atomic import PathLike
-from cil_mmgksof.io.extent import anchored, count_slices, read_extent
+from cil_mmgksof.io.ingest.extent import anchored, count_slices, read_extent
 from cil_mmgksof.io.loading import slice_range
 
 from .cone_volume import ConeVolume

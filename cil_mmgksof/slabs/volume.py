@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from cil_mmgksof.errors import NoMeasurementsError
-from cil_mmgksof.io.provenance import as_in_version_1, fingerprint, full_fingerprint
-from cil_mmgksof.io.reading import read
+from cil_mmgksof.io.ingest.reading import read
+from cil_mmgksof.io.storage.provenance import as_in_version_1, fingerprint, full_fingerprint
 from cil_mmgksof.scan.findings import Finding
 from cil_mmgksof.scan.record import Scan
 

@@ -9,7 +9,8 @@ from examples import assert_same_result, full_result, stretching
 from PIL import Image
 
 from cil_mmgksof.analysis.windows import TILE_SIDES
-from cil_mmgksof.io import export, lazy, read_result, write
+from cil_mmgksof.io import export, read_result, write
+from cil_mmgksof.io.storage import lazy
 
 
 @pytest.fixture

@@ -11,7 +11,7 @@ import tifffile
 from limits import file_size_limit
 
 from cil_mmgksof import read_result, write
-from cil_mmgksof.io import results
+from cil_mmgksof.io.storage import results
 
 STORED = Path(__file__).parents[1] / "io" / "stored"
 RUN = "reconstruct scan.npz --quiet --quick --iterations 2 -o"

@@ -182,7 +182,7 @@ def test_a_full_checkpoint_disk_does_not_lose_the_iterate(interrupted, monkeypat
     def full(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr("cil_mmgksof.io.checkpoint.save_npz", full)
+    monkeypatch.setattr("cil_mmgksof.io.storage.checkpoint.save_npz", full)
     status, _, errors = interrupted(f"{RUN} --checkpoint-every 0", signal.SIGINT)
     assert (status, errors[0]) == (130, "warning: run.ckpt was not saved: No space left on device")
     assert len(read_result("a.npz").history["residual"]) == 6

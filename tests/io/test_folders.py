@@ -3,7 +3,7 @@ import pytest
 import tifffile
 
 from cil_mmgksof.io import read
-from cil_mmgksof.io.extent import anchored, count_slices
+from cil_mmgksof.io.ingest.extent import anchored, count_slices
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 from cil_mmgksof.io import read, read_result, write
-from cil_mmgksof.io.provenance import fingerprint, full_fingerprint
+from cil_mmgksof.io.storage.provenance import fingerprint, full_fingerprint
 from cil_mmgksof.scan.findings import Finding
 from cil_mmgksof.scan.framing import cut_frames
 from cil_mmgksof.scan.record import Scan

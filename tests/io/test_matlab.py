@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.io import loadmat
 
 from cil_mmgksof.io import read
-from cil_mmgksof.io.provenance import full_fingerprint
+from cil_mmgksof.io.storage.provenance import full_fingerprint
 
 versions = pytest.mark.parametrize("version", [5, 7.3])
 

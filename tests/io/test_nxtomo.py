@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cil_mmgksof.io import read
-from cil_mmgksof.io.extent import read_extent
+from cil_mmgksof.io.ingest.extent import read_extent
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

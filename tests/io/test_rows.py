@@ -8,7 +8,7 @@ import pytest
 
 from cil_mmgksof.errors import NoMeasurementsError
 from cil_mmgksof.io import read, write
-from cil_mmgksof.io.extent import count_slices, read_extent
+from cil_mmgksof.io.ingest.extent import count_slices, read_extent
 from cil_mmgksof.scan.record import Scan
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:the (object|values)")
@@ -93,7 +93,7 @@ def test_binned_weights_are_the_inverse_of_the_mean_variance(tmp_path):
 
 
 def test_binning_never_holds_the_whole_detector(tmp_path, monkeypatch):
-    monkeypatch.setattr("cil_mmgksof.io.exposures._BLOCK", 2**15)
+    monkeypatch.setattr("cil_mmgksof.io.ingest.exposures._BLOCK", 2**15)
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["exchange/data"] = (
             np.ones((90, 128, 128), "f4") * np.arange(90, dtype="f4")[:, None, None]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from cil_mmgksof import Settings, read, read_result, reconstruct_slabs
-from cil_mmgksof.io.checkpoint import Checkpoint
+from cil_mmgksof.io.storage.checkpoint import Checkpoint
 from cil_mmgksof.model.pipeline import Pipeline
 
 STORED = Path(__file__).parent / "stored"

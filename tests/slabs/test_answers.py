@@ -8,8 +8,9 @@ import pytest
 from slab_hooks import cheap_flow
 
 from cil_mmgksof import phantoms
-from cil_mmgksof.io import read, read_result, store, write
-from cil_mmgksof.io.slab_notes import gather_annotations
+from cil_mmgksof.io import read, read_result, write
+from cil_mmgksof.io.storage import store
+from cil_mmgksof.io.storage.slab_notes import gather_annotations
 from cil_mmgksof.krylov.rules import DiscrepancyPrinciple
 from cil_mmgksof.metrics import relative_error
 from cil_mmgksof.model.calls import reconstruct

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .cells import Quantity
-from .listing import Listing, load_listing, marked_views, named_lines
-from .table import Table, skipped
+from cil_mmgksof.io.readers.cells import Quantity
+from cil_mmgksof.io.readers.listing import Listing, load_listing, marked_views, named_lines
+from cil_mmgksof.io.readers.table import Table, skipped
 
 _END = r"\s*([-+]?(?:\d+(?:\.\d+)?|\.\d+))\s*"
 _RANGE = re.compile(rf"{_END}(:|\.\.){_END}")

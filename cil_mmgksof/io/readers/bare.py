@@ -4,13 +4,12 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from cil_mmgksof.io.exposures import Exposures
+from cil_mmgksof.io.ingest.exposures import Exposures
 from cil_mmgksof.io.loading import Fields, container, log
-
-from .angles import load_angles, parse_range
-from .folder import sort_out
-from .numbering import Numbering
-from .stack import TiffSeries, load_stack
+from cil_mmgksof.io.readers.angles import load_angles, parse_range
+from cil_mmgksof.io.readers.folder import sort_out
+from cil_mmgksof.io.readers.numbering import Numbering
+from cil_mmgksof.io.readers.stack import TiffSeries, load_stack
 
 
 def read_bare(path: Path, options: Mapping[str, Any]) -> Fields:

@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from cil_mmgksof.io.loading import Fields, log
-
-from .numbering import natural_key, series_name
+from cil_mmgksof.io.readers.numbering import natural_key, series_name
 
 _WHEN = "(?:pre|post|before|after|start|end|avg|mean)?"
 # Darks come first: a "dark_ref" is a dark.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cil_mmgksof.io.exposures import Exposures
+from cil_mmgksof.io.ingest.exposures import Exposures
 from cil_mmgksof.io.loading import Fields, log
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cil_mmgksof.io.exposures import AXES, Exposures
+from cil_mmgksof.io.ingest.exposures import AXES, Exposures
 from cil_mmgksof.io.loading import Fields, check_stamp, load, log, stamp, text
 from cil_mmgksof.scan.findings import Finding
 from cil_mmgksof.scan.record import Scan, checked_csr

@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from cil_mmgksof.io.loading import blaming, container, load, log
-
-from .cells import Quantity, decode
-from .folder import role, words
-from .stack import load_stack
-from .table import ColumnError, Table, readings
+from cil_mmgksof.io.readers.cells import Quantity, decode
+from cil_mmgksof.io.readers.folder import role, words
+from cil_mmgksof.io.readers.stack import load_stack
+from cil_mmgksof.io.readers.table import ColumnError, Table, readings
 
 _KEY = re.compile(r"(image|frame)?[ _]?(key|type)", re.IGNORECASE)
 

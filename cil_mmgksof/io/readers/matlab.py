@@ -10,8 +10,7 @@ from scipy.io import loadmat
 
 from cil_mmgksof.io.hdf5_reading import open_hdf5
 from cil_mmgksof.io.loading import container, load
-
-from .mat5 import check_structure
+from cil_mmgksof.io.readers.mat5 import check_structure
 
 
 def load_variables(path: Path) -> dict[str, Any]:

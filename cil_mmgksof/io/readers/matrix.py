@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cil_mmgksof.io.exposures import Exposures
+from cil_mmgksof.io.ingest.exposures import Exposures
 from cil_mmgksof.io.loading import Fields, log
 
 SINOGRAM_NAMES = ("sinogram", "f", "m", "b")

@@ -6,11 +6,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from cil_mmgksof.io.exposures import Exposures
+from cil_mmgksof.io.ingest.exposures import Exposures
 from cil_mmgksof.io.loading import Fields, load, log, text
+from cil_mmgksof.io.readers.positions import placed_fields
 from cil_mmgksof.io.units import metres
-
-from .positions import placed_fields
 
 DATA = "entry1/tomo_entry/data/data"
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cil_mmgksof.io.exposures import Exposures
+from cil_mmgksof.io.ingest.exposures import Exposures
 from cil_mmgksof.io.loading import Fields
 from cil_mmgksof.scan.placement import cone_fields, geometry_fields
 

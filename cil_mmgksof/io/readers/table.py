@@ -7,7 +7,7 @@ from itertools import count
 
 import numpy as np
 
-from .cells import Quantity, split_cells, split_headings
+from cil_mmgksof.io.readers.cells import Quantity, split_cells, split_headings
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _COMMENT = re.compile("[#%].*")

@@ -10,12 +10,11 @@ import numpy as np
 
 from cil_mmgksof.io.hdf5_reading import is_written
 from cil_mmgksof.io.loading import Fields, load, log, text
+from cil_mmgksof.io.readers.angles import spaced
+from cil_mmgksof.io.readers.cells import Quantity
+from cil_mmgksof.io.readers.listing import Listing, load_listing, marked_views, named_lines
+from cil_mmgksof.io.readers.table import Table, skipped
 from cil_mmgksof.io.units import seconds
-
-from .angles import spaced
-from .cells import Quantity
-from .listing import Listing, load_listing, marked_views, named_lines
-from .table import Table, skipped
 
 _CLOCK = re.compile(
     r"(?:(\d{4}-\d\d-\d\d)[T ])?(?<![\d:])(\d\d?):(\d\d):(\d\d(?:\.\d+)?)(?:Z|([-+]\d\d):?(\d\d))?"

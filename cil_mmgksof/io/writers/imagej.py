@@ -15,13 +15,12 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from cil_mmgksof.io.annotations import as_json
 from cil_mmgksof.io.atomic import replacing
-from cil_mmgksof.io.lazy import LazyArray, mapped, planes
 from cil_mmgksof.io.loading import Fields, container, stamp
+from cil_mmgksof.io.storage.annotations import as_json
+from cil_mmgksof.io.storage.lazy import LazyArray, mapped, planes
+from cil_mmgksof.io.writers.keys import VERSION, small_keys
 from cil_mmgksof.model.result import Result
-
-from .keys import VERSION, small_keys
 
 # A private tag, which ImageJ skips. It holds all keys but the images and the flow, as an .npz file.
 _KEYS_TAG = 65000

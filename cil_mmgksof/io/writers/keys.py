@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cil_mmgksof.io.annotations import annotation_keys
 from cil_mmgksof.io.loading import Fields, stamp
+from cil_mmgksof.io.storage.annotations import annotation_keys
 from cil_mmgksof.model.result import Result
 
 KIND, VERSION = "result", 2

@@ -6,10 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from cil_mmgksof.io.atomic import replacing
-from cil_mmgksof.io.lazy import planes
+from cil_mmgksof.io.storage.lazy import planes
+from cil_mmgksof.io.writers.keys import small_keys
 from cil_mmgksof.model.result import Result
-
-from .keys import small_keys
 
 
 def write_npz(path: Path, result: Result) -> None:

@@ -20,10 +20,9 @@ from cil_mmgksof.analysis.kinematics import follow, in_lengths, step_of
 from cil_mmgksof.analysis.strain import Kind, from_gradient, gradient_of
 from cil_mmgksof.analysis.windows import Box, pixel_centres, reach, sample, tiles, widen
 from cil_mmgksof.io.atomic import replacing
-from cil_mmgksof.io.lazy import LazyArray
+from cil_mmgksof.io.storage.lazy import LazyArray
+from cil_mmgksof.io.writers.vti import ImageFile
 from cil_mmgksof.model.result import Result
-
-from .vti import ImageFile
 
 MARK = "<!-- Written by cil-mmgksof. -->"
 # The arrays, with the number of components of each.

@@ -8,13 +8,12 @@ from numpy.typing import ArrayLike
 
 from cil_mmgksof.analysis.kinematics import checked_frame
 from cil_mmgksof.analysis.strain import Kind, check_gauge
+from cil_mmgksof.io.atomic import PathLike, check_output
+from cil_mmgksof.io.points import read_points
+from cil_mmgksof.io.storage.overwriting import check_replaceable
+from cil_mmgksof.io.storage.results import WRITERS, open_result
+from cil_mmgksof.io.writers import paraview, tracks
 from cil_mmgksof.model.result import Result
-
-from .atomic import PathLike, check_output
-from .overwriting import check_replaceable
-from .points import read_points
-from .results import WRITERS, open_result
-from .writers import paraview, tracks
 
 _MARKS = {".pvd": paraview.MARK, ".csv": tracks.MARK}
 

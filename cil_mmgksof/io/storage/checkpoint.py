@@ -5,12 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
-from cil_mmgksof.model.settings import Settings
-from cil_mmgksof.scan.record import Scan
-
-from .atomic import replacing
-from .loading import Fields, blaming, check_stamp, container, load_npz, save_npz, stamp, text
-from .provenance import (
+from cil_mmgksof.io.atomic import replacing
+from cil_mmgksof.io.loading import (
+    Fields,
+    blaming,
+    check_stamp,
+    container,
+    load_npz,
+    save_npz,
+    stamp,
+    text,
+)
+from cil_mmgksof.io.storage.provenance import (
     as_in_version_1,
     began_in_version_1,
     fingerprint,
@@ -19,6 +25,8 @@ from .provenance import (
     settings_text,
     settings_to_resume,
 )
+from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.scan.record import Scan
 
 _VERSION = 2
 _STATE = "state_"

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from . import store
-from .atomic import PathLike
-from .hdf5_reading import open_hdf5
-from .loading import blaming, container, text
-from .readers import nexus
-from .results import stored_kind
+from cil_mmgksof.io.atomic import PathLike
+from cil_mmgksof.io.hdf5_reading import open_hdf5
+from cil_mmgksof.io.loading import blaming, container, text
+from cil_mmgksof.io.readers import nexus
+from cil_mmgksof.io.storage import store
+from cil_mmgksof.io.storage.results import stored_kind
 
 _NAMES = {
     "scan": "a scan",

@@ -18,10 +18,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from .atomic import replacing
-from .hdf5_reading import open_hdf5
-from .hdf5_writing import WritableFile, writing_hdf5
-from .loading import Fields, blaming, check_stamp, container, load, stamp
+from cil_mmgksof.io.atomic import replacing
+from cil_mmgksof.io.hdf5_reading import open_hdf5
+from cil_mmgksof.io.hdf5_writing import WritableFile, writing_hdf5
+from cil_mmgksof.io.loading import Fields, blaming, check_stamp, container, load, stamp
 
 KIND, VERSION = "store", 2
 _NOBODY = -1

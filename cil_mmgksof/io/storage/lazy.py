@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .loading import check_npy, load, require_room
+from cil_mmgksof.io.loading import check_npy, load, require_room
 
 Box = tuple[slice, ...]
 

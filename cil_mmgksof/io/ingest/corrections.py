@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from cil_mmgksof.errors import NoMeasurementsError
-
-from .exposures import Exposures, Window
-from .loading import Fields, log
+from cil_mmgksof.io.ingest.exposures import Exposures, Window
+from cil_mmgksof.io.loading import Fields, log
 
 
 def load_weights(weights: Exposures, window: Window) -> np.ndarray:

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from cil_mmgksof.io.loading import Fields, load, text
 from cil_mmgksof.krylov.linear import Doubles
 from cil_mmgksof.model.evidence import Candidate, Choice
 from cil_mmgksof.repair.misfit import Fit
 from cil_mmgksof.scan.findings import Finding
-
-from .loading import Fields, load, text
 
 _FIT = "fit_"
 

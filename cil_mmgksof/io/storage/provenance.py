@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from cil_mmgksof.io.loading import Fields, load, text
+from cil_mmgksof.io.readers.layout import scan_arrays
 from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.scan.record import Scan
-
-from .loading import Fields, load, text
-from .readers.layout import scan_arrays
 
 # What version 1 of the scan layout stored, in its order.
 _FIRST_KEYS = (

@@ -11,11 +11,10 @@ from typing import Any
 import h5py
 import numpy as np
 
+from cil_mmgksof.io.loading import Fields, load
+from cil_mmgksof.io.storage.annotations import as_json, read_annotations
 from cil_mmgksof.repair.misfit import Fit
 from cil_mmgksof.scan.findings import Finding
-
-from .annotations import as_json, read_annotations
-from .loading import Fields, load
 
 _NOTE_BYTES = 8192
 _CURVES = ("by_view", "by_bin")

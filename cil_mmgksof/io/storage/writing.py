@@ -4,15 +4,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from cil_mmgksof.checks import check_number
+from cil_mmgksof.io.atomic import PathLike, check_output, replacing
+from cil_mmgksof.io.hdf5_writing import writing_hdf5
+from cil_mmgksof.io.loading import save_npz
+from cil_mmgksof.io.readers.layout import scan_arrays
+from cil_mmgksof.io.storage.overwriting import check_no_data_lost
+from cil_mmgksof.io.storage.results import WRITERS
 from cil_mmgksof.model.result import Result
 from cil_mmgksof.scan.record import Scan
-
-from .atomic import PathLike, check_output, replacing
-from .hdf5_writing import writing_hdf5
-from .loading import save_npz
-from .overwriting import check_no_data_lost
-from .readers.layout import scan_arrays
-from .results import WRITERS
 
 
 def write(

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .image_grid import settle_grid
-from .loading import Fields, log
-from .plausibility import check_angle_unit, check_turning
-from .readers.angles import load_angles
-from .readers.times import load_times
-from .units import metres, seconds
+from cil_mmgksof.io.ingest.image_grid import settle_grid
+from cil_mmgksof.io.ingest.plausibility import check_angle_unit, check_turning
+from cil_mmgksof.io.loading import Fields, log
+from cil_mmgksof.io.readers.angles import load_angles
+from cil_mmgksof.io.readers.times import load_times
+from cil_mmgksof.io.units import metres, seconds
 
 LENGTHS = (
     *("pixel_size", "detector_pitch", "source_distance", "detector_distance", "axis_offset"),

@@ -8,17 +8,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cil_mmgksof.checks import check_count
+from cil_mmgksof.io.atomic import PathLike
+from cil_mmgksof.io.ingest.corrections import (
+    check_alive,
+    load_weights,
+    mask_dead_pixels,
+    to_attenuation,
+)
+from cil_mmgksof.io.ingest.exposures import Window
+from cil_mmgksof.io.ingest.flats import find_fields, load_fields
+from cil_mmgksof.io.ingest.image_grid import cut_grid, is_cone, is_plane
+from cil_mmgksof.io.ingest.opening import open_scan
+from cil_mmgksof.io.ingest.plausibility import check_values
+from cil_mmgksof.io.ingest.settling import settle
+from cil_mmgksof.io.loading import Fields, blaming, slice_range
 from cil_mmgksof.scan.record import Scan
-
-from .atomic import PathLike
-from .corrections import check_alive, load_weights, mask_dead_pixels, to_attenuation
-from .exposures import Window
-from .flats import find_fields, load_fields
-from .image_grid import cut_grid, is_cone, is_plane
-from .loading import Fields, blaming, slice_range
-from .opening import open_scan
-from .plausibility import check_values
-from .settling import settle
 
 
 def read(

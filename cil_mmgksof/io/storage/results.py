@@ -10,23 +10,22 @@ from typing import Any
 import h5py
 import numpy as np
 
+from cil_mmgksof.io.atomic import PathLike
+from cil_mmgksof.io.hdf5_reading import open_hdf5
+from cil_mmgksof.io.loading import Slices, blaming, check_stamp, container, load, slice_range, text
+from cil_mmgksof.io.readers import nexus
+from cil_mmgksof.io.storage import store
+from cil_mmgksof.io.storage.lazy import lazy, open_npz
+from cil_mmgksof.io.storage.provenance import settings_to_resume
+from cil_mmgksof.io.storage.slab_notes import gather_annotations
+from cil_mmgksof.io.writers.hdf5 import write_hdf5
+from cil_mmgksof.io.writers.imagej import open_imagej, read_info, write_imagej
+from cil_mmgksof.io.writers.keys import HISTORY, KIND, VERSION
+from cil_mmgksof.io.writers.keys import history_fields as history_fields
+from cil_mmgksof.io.writers.nexus import GROUP, write_nexus
+from cil_mmgksof.io.writers.npz import write_npz
 from cil_mmgksof.model.result import Result
 from cil_mmgksof.model.settings import Settings
-
-from . import store
-from .atomic import PathLike
-from .hdf5_reading import open_hdf5
-from .lazy import lazy, open_npz
-from .loading import Slices, blaming, check_stamp, container, load, slice_range, text
-from .provenance import settings_to_resume
-from .readers import nexus
-from .slab_notes import gather_annotations
-from .writers.hdf5 import write_hdf5
-from .writers.imagej import open_imagej, read_info, write_imagej
-from .writers.keys import HISTORY, KIND, VERSION
-from .writers.keys import history_fields as history_fields
-from .writers.nexus import GROUP, write_nexus
-from .writers.npz import write_npz
 
 WRITERS = {
     ".npz": write_npz,

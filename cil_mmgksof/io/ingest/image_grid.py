@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .loading import Fields
-from .plausibility import magnification
+from cil_mmgksof.io.ingest.plausibility import magnification
+from cil_mmgksof.io.loading import Fields
 
 _CONE_LENGTHS = ("row_pitch", "detector_height", "volume_height")
 

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from cil_mmgksof.io.hdf5_reading import open_hdf5
+from cil_mmgksof.io.ingest.exposures import Exposures, Window
+from cil_mmgksof.io.ingest.opening import read_hdf5
+from cil_mmgksof.io.loading import Fields, blaming, container, log
+from cil_mmgksof.io.readers import folder, stack
 from cil_mmgksof.scan.findings import Finding
-
-from .exposures import Exposures, Window
-from .hdf5_reading import open_hdf5
-from .loading import Fields, blaming, container, log
-from .opening import read_hdf5
-from .readers import folder, stack
 
 AIR = "air"
 # A frame is compared with the others in patches of this many bins, which tames the noise.

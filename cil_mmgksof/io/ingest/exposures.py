@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .loading import load, require_room
+from cil_mmgksof.io.loading import load, require_room
 
 AXES = ("frames", "slices", "views", "bins")
 # How many values are held at full resolution at once.

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .atomic import PathLike
-from .flats import is_air
-from .image_grid import is_cone, is_plane
-from .loading import Fields, blaming, container
-from .opening import open_scan
-from .readers import folder
-from .readers.angles import parse_range
-from .reading import given_options
-from .settling import settle
+from cil_mmgksof.io.atomic import PathLike
+from cil_mmgksof.io.ingest.flats import is_air
+from cil_mmgksof.io.ingest.image_grid import is_cone, is_plane
+from cil_mmgksof.io.ingest.opening import open_scan
+from cil_mmgksof.io.ingest.reading import given_options
+from cil_mmgksof.io.ingest.settling import settle
+from cil_mmgksof.io.loading import Fields, blaming, container
+from cil_mmgksof.io.readers import folder
+from cil_mmgksof.io.readers.angles import parse_range
 
 # The kinds of file from which some rows can be read without the others.
 _IN_PARTS = ("hdf5", "npy", "tiff", "folder", "nikon")

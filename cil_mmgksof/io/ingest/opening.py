@@ -8,14 +8,14 @@ from typing import Any
 
 import h5py
 
-from .hdf5_reading import follow, open_hdf5
-from .loading import Fields, container, load_npz
-from .readers import bare, exchange, nexus, nxtomo
-from .readers.heltomo import is_heltomo, read_heltomo
-from .readers.layout import read_layout
-from .readers.matlab import load_variables
-from .readers.matrix import read_matrix
-from .writers.imagej import read_info
+from cil_mmgksof.io.hdf5_reading import follow, open_hdf5
+from cil_mmgksof.io.loading import Fields, container, load_npz
+from cil_mmgksof.io.readers import bare, exchange, nexus, nxtomo
+from cil_mmgksof.io.readers.heltomo import is_heltomo, read_heltomo
+from cil_mmgksof.io.readers.layout import read_layout
+from cil_mmgksof.io.readers.matlab import load_variables
+from cil_mmgksof.io.readers.matrix import read_matrix
+from cil_mmgksof.io.writers.imagej import read_info
 
 # The options that mean something only to some formats.
 _ONLY_FOR = {

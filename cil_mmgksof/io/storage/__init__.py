@@ -1,0 +1,1 @@
+"""Results, checkpoints and stores: writing them safely, and opening them in any release."""
