@@ -19,7 +19,9 @@ _LEAST_LONE = 0.015  # likewise
 _LEAST_IN_NOISE = 0.2
 _CURVATURES = np.geomspace(1e-4, 1e3, 15)  # the object's, as variances over the offsets'
 _EDGE = 0.6  # four times the smoothed curvature of offsets of size 1
-_STRETCH = 4.0  # bins, over which the object's curvature is judged
+# Bins, over which the object's curvature is judged. A wall outvotes all that lies within three
+# times this, so it is kept to the width of one stripe's curvature.
+_STRETCH = 2.0
 
 
 def find_rings(row: Sinogram, *, contrast: float, axis: float) -> Doubles | None:

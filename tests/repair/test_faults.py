@@ -141,15 +141,16 @@ def test_a_long_object_that_hides_the_air_in_some_views_is_not_taken_for_the_bea
     assert faults_of(repair_scan(scan_of(bar))) == ["truncation"]
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
 @pytest.mark.parametrize("discs", [grains, tube])
-def test_rings_are_removed_and_a_centred_wall_stays(discs):
-    gains = np.random.default_rng(1).standard_normal(BINS)
+def test_rings_are_removed_and_a_centred_wall_stays(discs, seed):
+    gains = np.random.default_rng(seed).standard_normal(BINS)
     clean, mended = spoiled(lambda sinogram: np.add(sinogram, gains, out=sinogram), scan_of(discs))
     assert faults_of(mended) == ["rings"]
     left = (mended.sinogram - clean.sinogram).mean(axis=(0, 1))
     # Beside a centred wall, its own detail and the rings cannot be told apart.
     away = abs(abs(np.arange(BINS - 1) - 47) - 29) > 7 * (discs is tube)
-    assert np.diff(left)[away].std() < 0.5 * np.diff(gains)[away].std()
+    assert np.diff(left)[away].std() < 0.3 * np.diff(gains)[away].std()
     assert abs(left).max() < 3
 
 
