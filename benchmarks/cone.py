@@ -24,8 +24,8 @@ import numpy as np
 from pages import ROOT, markdown, rewrite
 
 from cil_mmgksof import Scan, Settings, phantoms, read_result, write
+from cil_mmgksof.cost import predict_bytes, predict_seconds
 from cil_mmgksof.metrics import relative_error
-from cil_mmgksof.model.cost import predict_bytes, predict_seconds
 from cil_mmgksof.scan.projector import projector
 from cil_mmgksof.threads import thread_count, use_threads
 

@@ -25,7 +25,7 @@ from pages import ROOT, markdown, rewrite
 from scipy import sparse
 
 from cil_mmgksof import Scan, Settings, from_scan, phantoms
-from cil_mmgksof.model.pipeline import Pipeline
+from cil_mmgksof.driver import ScanRun
 from cil_mmgksof.plugin.baselines import tv_pdhg
 
 RUNS = {"face": ("", "--quick"), "gel9": ("", "--quick"), "crush": ("",), "discs": ("",)}
@@ -84,7 +84,7 @@ def speed(folder: Path | None) -> str:
 
 def iteration_seconds(scan: Scan) -> float:
     """Return the time of an image iteration with the flow in use, between two updates of it."""
-    run = Pipeline(scan, Settings(max_iterations=60, repairs=())).run
+    run = ScanRun(scan, Settings(max_iterations=60, repairs=())).run
     for _ in range(40):
         run.step()
     return seconds_a_call(run.step, 19)

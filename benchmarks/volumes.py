@@ -20,8 +20,8 @@ import numpy as np
 from pages import markdown
 
 from cil_mmgksof import Settings, phantoms, read_result, reconstruct, reconstruct_slabs, write
+from cil_mmgksof.cost import peak_bytes
 from cil_mmgksof.metrics import relative_error
-from cil_mmgksof.model.cost import peak_bytes
 from cil_mmgksof.slabs.parts import cut
 
 METHODS = ("whole", "slices", "slabs", "pdhg")

@@ -13,16 +13,13 @@ from cil_mmgksof.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from cil_mmgksof.analysis.strain import Strain
+    from cil_mmgksof.driver import reconstruct, solve
     from cil_mmgksof.io import download, export, read, read_result, write
     from cil_mmgksof.krylov.projected import ProjectedProblem
     from cil_mmgksof.krylov.rules import GCV, DiscrepancyPrinciple, ParameterRule
-    from cil_mmgksof.model.calls import reconstruct, solve
-    from cil_mmgksof.model.evidence import Candidate, Choice
-    from cil_mmgksof.model.plain import Solution, mmgks
-    from cil_mmgksof.model.result import Result
-    from cil_mmgksof.model.settings import Settings
     from cil_mmgksof.motion.pyramid import PyramidFlow
     from cil_mmgksof.motion.solve_of import SolveOF
+    from cil_mmgksof.plain import Solution, mmgks
     from cil_mmgksof.plugin import (
         MMGKS,
         MMGKSOF,
@@ -37,9 +34,12 @@ if TYPE_CHECKING:
     )
     from cil_mmgksof.repair.misfit import Fit
     from cil_mmgksof.repair.stage import repair_scan
+    from cil_mmgksof.result import Result
     from cil_mmgksof.scan.findings import Finding
     from cil_mmgksof.scan.framing import cut_frames, thin_views
     from cil_mmgksof.scan.record import Scan
+    from cil_mmgksof.selection.evidence import Candidate, Choice
+    from cil_mmgksof.settings import Settings
     from cil_mmgksof.slabs import reconstruct_slabs
 
 __all__ = [
@@ -88,13 +88,13 @@ if find_spec("cil"):  # so that a star import works without it
 _MODULES = {
     "analysis.strain": "Strain",
     "io": "download export read read_result write",
-    "model.evidence": "Candidate Choice",
-    "model.plain": "Solution mmgks",
+    "selection.evidence": "Candidate Choice",
+    "plain": "Solution mmgks",
     "krylov.projected": "ProjectedProblem",
     "krylov.rules": "GCV DiscrepancyPrinciple ParameterRule",
-    "model.calls": "reconstruct solve",
-    "model.result": "Result",
-    "model.settings": "Settings",
+    "driver": "reconstruct solve",
+    "result": "Result",
+    "settings": "Settings",
     "motion.pyramid": "PyramidFlow",
     "motion.solve_of": "SolveOF",
     "plugin": "MMGKS MMGKSOF DynamicProjectionOperator MotionOperator WarpingOperator "

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import gaussian_filter, map_coordinates
 
-from cil_mmgksof.model.evidence import Candidate, Choice
-from cil_mmgksof.model.result import Result
-from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.repair.misfit import Fit
+from cil_mmgksof.result import Result
 from cil_mmgksof.scan.findings import Finding
+from cil_mmgksof.selection.evidence import Candidate, Choice
+from cil_mmgksof.settings import Settings
 
 
 def bare_result(images, flow, **fields):
@@ -30,7 +30,9 @@ def full_result(shape=(3, 4, 5), **changes):
     rng = np.random.default_rng(0)
     tried = (
         Candidate(name="default", error=0.25, kept=True),
-        Candidate(name="λ × 2", error=0.5, kept=False),
+        Candidate(
+            name="λ × 2", error=0.5, kept=False, standard_error=0.02, gain=-1.0, gain_error=0.1
+        ),
     )
     result = bare_result(
         rng.random(shape),

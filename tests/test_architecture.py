@@ -15,7 +15,13 @@ LAYERS = """
     cli plugin
     slabs plots
     io
-    model metrics phantoms
+    driver cost plain metrics phantoms
+    result
+    selection
+    settings
+    models
+    priors
+    problem
     repair analysis
     motion
     scan
@@ -52,7 +58,7 @@ def wrong_imports(path, source):
     ("source", "wrong"),
     [
         ("import numpy, cil_mmgksof.krylov.solver\nfrom .record import Scan", []),
-        ("def late():\n    from cil_mmgksof.model.run import Run", ["model"]),
+        ("def late():\n    from cil_mmgksof.driver import Run", ["driver"]),
         ("from .. import io, threads", ["io"]),
         ("from cil_mmgksof import Scan\nimport cil_mmgksof", ["__init__", "__init__"]),
         ("from cil.framework import ImageData", ["cil"]),

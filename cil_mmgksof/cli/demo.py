@@ -14,11 +14,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> None:
     """Print both errors, and draw the frames and the flow."""
     from cil_mmgksof import phantoms
+    from cil_mmgksof.driver import reconstruct
     from cil_mmgksof.io.atomic import check_output, replacing
     from cil_mmgksof.metrics import relative_error
-    from cil_mmgksof.model.calls import reconstruct
-    from cil_mmgksof.model.settings import Settings
     from cil_mmgksof.plots import plot_frames
+    from cil_mmgksof.settings import Settings
 
     check_output(options.output, suffixes=[".png"])
     print("Four moving blocks: 12 frames of 64 x 64, 3 views a frame, 1 % noise.", flush=True)

@@ -105,9 +105,9 @@ def _describe_scan(scan: "Scan") -> Iterator[str]:
 
 def _forecast(scan: "Scan", scale: float) -> Iterator[str]:
     """Yield the cost of a scan that is `scale` times as deep as this one."""
+    from cil_mmgksof.cost import predict_bytes, predict_seconds, scan_bytes
     from cil_mmgksof.memory import available_bytes
-    from cil_mmgksof.model.cost import predict_bytes, predict_seconds, scan_bytes
-    from cil_mmgksof.model.settings import Settings
+    from cil_mmgksof.settings import Settings
 
     free = available_bytes()
     for label, settings in (("a default run", Settings()), ("--quick", Settings(quick=True))):

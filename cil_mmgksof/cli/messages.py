@@ -10,9 +10,9 @@ from functools import cache
 from typing import TYPE_CHECKING, Any, NoReturn
 
 if TYPE_CHECKING:
-    from cil_mmgksof.model.evidence import Choice
     from cil_mmgksof.repair.misfit import Fit
     from cil_mmgksof.scan.findings import Finding
+    from cil_mmgksof.selection.evidence import Choice
 
 # As a shell reports a process that a signal ended.
 SIGNAL_STATUS = 128

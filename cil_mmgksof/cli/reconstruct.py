@@ -21,8 +21,8 @@ from .slab_options import (
 )
 
 if TYPE_CHECKING:
+    from cil_mmgksof.driver import ScanRun
     from cil_mmgksof.io.storage.checkpoint import Checkpoint
-    from cil_mmgksof.model.pipeline import Pipeline
     from cil_mmgksof.scan.record import Scan
 
 _CHECKPOINT_SECONDS = 60
@@ -67,17 +67,16 @@ def run(options: argparse.Namespace) -> int:
 
 def _run_whole(options: argparse.Namespace) -> int:
     """Reconstruct and write the result, or the current iterate if interrupted."""
+    from cil_mmgksof.driver import warned_of_misfit
     from cil_mmgksof.metrics import prediction_error
-    from cil_mmgksof.model.reporting import warned_of_misfit
 
     _check_paths(options)
-    pipeline, checkpoint, left_out = _start(options)
-    solver = pipeline.run
+    solver, checkpoint, left_out = _start(options)
     with deferred_signals() as signals:
-        _iterate(pipeline, checkpoint, signals, options)
+        _iterate(solver, checkpoint, signals, options)
         # Until the result is safe, the checkpoint is the only copy of the work.
-        kept = checkpoint is not None and _save(pipeline, checkpoint)
-        result = pipeline.result()
+        kept = checkpoint is not None and _save(solver, checkpoint)
+        result = solver.result()
         if not solver.finished:
             reason = f"interrupted after {solver.iteration} iterations"
             result = dataclasses.replace(result, stop_reason=reason)
@@ -96,17 +95,17 @@ def _run_whole(options: argparse.Namespace) -> int:
     _report(options, *describe_evidence(result.choice, result.fit))
     warned_of_misfit(result)
     if left_out:
-        error = prediction_error(result.images, scan=_mended_like(left_out, pipeline))
+        error = prediction_error(result.images, scan=_mended_like(left_out, solver))
         _report(options, f"error in predicting the {left_out.views} left-out views: {error:.4f}")
     _report(options, f"wrote {options.output}")
     return 0
 
 
-def _start(options: argparse.Namespace) -> tuple["Pipeline", "Checkpoint | None", "Scan | None"]:
+def _start(options: argparse.Namespace) -> tuple["ScanRun", "Checkpoint | None", "Scan | None"]:
     """Read and repair the scan, and take up the checkpoint; also return the left-out views."""
+    from cil_mmgksof.driver import ScanRun
     from cil_mmgksof.io.loading import blaming
     from cil_mmgksof.io.storage.checkpoint import Checkpoint, resumed_settings
-    from cil_mmgksof.model.pipeline import Pipeline
 
     settings, checkpoint = make_settings(options), None
     if options.checkpoint:
@@ -120,23 +119,23 @@ def _start(options: argparse.Namespace) -> tuple["Pipeline", "Checkpoint | None"
     if options.checkpoint:
         checkpoint = Checkpoint(options.checkpoint, scan=scan, settings=settings)
         scan = checkpoint.scan
-    pipeline = Pipeline(scan, settings)
-    for finding in pipeline.scan.findings:
+    solver = ScanRun(scan, settings)
+    for finding in solver.scan.findings:
         say_finding(finding)
     if checkpoint and (state := checkpoint.load()) is not None:
         with blaming(options.checkpoint):
-            pipeline.run.restore(state)
-        _report(options, f"resuming after iteration {pipeline.run.iteration}")
-    return pipeline, checkpoint, left_out
+            solver.restore(state)
+        _report(options, f"resuming after iteration {solver.iteration}")
+    return solver, checkpoint, left_out
 
 
-def _mended_like(left_out: "Scan", pipeline: "Pipeline") -> "Scan":
+def _mended_like(left_out: "Scan", solver: "ScanRun") -> "Scan":
     """Return the left-out views with the axis that was found, and without faults of their own."""
     from cil_mmgksof.repair.stage import repair_scan
 
     if left_out.angles is not None:
-        left_out = dataclasses.replace(left_out, axis_offset=pipeline.scan.axis_offset)
-    repairs = set(pipeline.run.settings.repairs) - {"axis", "truncation"}
+        left_out = dataclasses.replace(left_out, axis_offset=solver.scan.axis_offset)
+    repairs = set(solver.settings.repairs) - {"axis", "truncation"}
     return repair_scan(left_out, repairs=repairs)
 
 
@@ -155,7 +154,7 @@ def _check_paths(options: argparse.Namespace) -> None:
 
 
 def _iterate(
-    pipeline: "Pipeline",
+    solver: "ScanRun",
     checkpoint: "Checkpoint | None",
     signals: list[int],
     options: argparse.Namespace,
@@ -163,7 +162,7 @@ def _iterate(
     """Step until the solver has finished or a signal has come."""
     from tqdm import tqdm
 
-    solver, saved = pipeline.run, time.monotonic()
+    saved = time.monotonic()
     with tqdm(
         desc=solver.stage,
         initial=solver.iteration,
@@ -177,14 +176,14 @@ def _iterate(
             bar.set_description(solver.stage, refresh=False)
             bar.update(solver.iteration - bar.n)
             if checkpoint and time.monotonic() - saved >= options.checkpoint_every:
-                _save(pipeline, checkpoint)
+                _save(solver, checkpoint)
                 saved = time.monotonic()
 
 
-def _save(pipeline: "Pipeline", checkpoint: "Checkpoint") -> bool:
+def _save(solver: "ScanRun", checkpoint: "Checkpoint") -> bool:
     """Save a checkpoint if its disk allows: the output's may have room, so the run goes on."""
     try:
-        checkpoint.save(pipeline.run.state())
+        checkpoint.save(solver.state())
     except OSError as error:
         say("warning", f"{checkpoint.path} was not saved: {error.strerror or error}")
         return False

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from .messages import cause_of
 
 if TYPE_CHECKING:
-    from cil_mmgksof.model.result import Result
+    from cil_mmgksof.result import Result
 
 # The temporary folder comes last, since a batch system empties it when the job ends.
 _REFUGES: list[Callable[[], Path | str]] = [Path.cwd, Path.home, tempfile.gettempdir]

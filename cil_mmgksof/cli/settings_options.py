@@ -5,7 +5,7 @@ import dataclasses
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from cil_mmgksof.model.settings import Settings
+    from cil_mmgksof.settings import Settings
 
 
 def add_settings_options(parser: argparse.ArgumentParser) -> None:
@@ -47,8 +47,8 @@ def add_settings_options(parser: argparse.ArgumentParser) -> None:
 
 def make_settings(options: argparse.Namespace) -> "Settings":
     """Return the default or the paper's settings, with the options that were given."""
-    from cil_mmgksof.model.settings import Settings
     from cil_mmgksof.scan.findings import checked_repairs
+    from cil_mmgksof.settings import Settings
 
     names = [field.name for field in dataclasses.fields(Settings)]
     changes = {name: getattr(options, name) for name in names if name in options}

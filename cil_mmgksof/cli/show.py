@@ -9,7 +9,7 @@ from .strain_options import add_strain_options, strain_options
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from cil_mmgksof.model.result import Result
+    from cil_mmgksof.result import Result
 
 _STILLS = (".png", ".pdf", ".svg")
 _DPI = 200

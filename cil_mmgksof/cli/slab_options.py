@@ -9,8 +9,8 @@ from .messages import say_finding
 from .scan_options import framing, reading_options
 
 if TYPE_CHECKING:
-    from cil_mmgksof.model.settings import Settings
     from cil_mmgksof.scan.record import Scan
+    from cil_mmgksof.settings import Settings
 
 _REMEDY = "reconstruct a volume in parts with --slab N"
 
@@ -71,8 +71,8 @@ def suggesting_slabs() -> Iterator[None]:
 
 def require_room_for_whole(scan: "Scan", settings: "Settings") -> None:
     """Refuse a volume that is too large to solve at once, before the system kills the process."""
+    from cil_mmgksof.cost import scan_bytes
     from cil_mmgksof.memory import require_memory
-    from cil_mmgksof.model.cost import scan_bytes
 
     if len(scan.image_shape) == 3:
         require_memory(scan_bytes(scan, settings), purpose="the whole volume", remedy=_REMEDY)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cil_mmgksof.checks import check_number
-from cil_mmgksof.krylov.linear import Doubles, Floats
+from cil_mmgksof.krylov.linear import Doubles, Floats, LinearMap
 from cil_mmgksof.krylov.nonnegativity import descend, negative_piece, negative_square
 from cil_mmgksof.krylov.norms import Norm
 from cil_mmgksof.krylov.preconditioner import precondition
@@ -112,10 +112,10 @@ class Solver:
         self._reweight()  # lines 7 and 8
         self.iteration += 1
 
-    def refresh(self, *moved: Norm) -> None:
-        """Take up changes to the terms; `moved` are those whose operator has changed."""
-        for term in moved:
-            self._space.refresh(term.operator)
+    def refresh(self, *changed: LinearMap) -> None:
+        """Take up changes to the terms' weights, and to those of their operators that `changed`."""
+        for operator in changed:
+            self._space.refresh(operator)
         self._reweight()
 
     @property

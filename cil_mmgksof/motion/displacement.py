@@ -8,7 +8,7 @@ from cil_mmgksof.motion.spline import Deformation
 from cil_mmgksof.motion.warp import carry, sample
 
 _NEWTON_STEPS = 5
-_SAMPLES_A_KNOT = {2: 8, 3: 3}  # by the number of axes: enough to interpolate a spline linearly
+_SAMPLES_PER_POINT = {2: 8, 3: 3}  # by the number of axes: enough to interpolate a spline linearly
 _DAMPING = 1e-2  # bounds the flow where the deformation folds, as it may in air
 
 
@@ -25,7 +25,7 @@ def flow_of(
 
     `slip` is a further flow, of the material within the reference image, on any grid.
     """
-    counts = np.array(deformation.knots.shape[2:]) * _SAMPLES_A_KNOT[len(space)]
+    counts = np.array(deformation.points.shape[2:]) * _SAMPLES_PER_POINT[len(space)]
     if slip is not None:
         counts = np.maximum(counts, slip.shape[2:])
     grid = tuple(np.minimum(counts, space).tolist())

@@ -9,7 +9,7 @@ from cil_mmgksof.checks import as_sequence
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.krylov.norms import Norm
 from cil_mmgksof.krylov.solver import Solver
-from cil_mmgksof.krylov.steadiness import Steadiness
+from cil_mmgksof.krylov.temporal import TemporalVariation
 from cil_mmgksof.krylov.variation import Variation
 from cil_mmgksof.motion.constancy import BrightnessConstancy
 from cil_mmgksof.motion.resample import blur, central_differences, resize, resize_flow, typical_peak
@@ -86,7 +86,7 @@ def _refine(images: Floats, flow: Floats, smoothness: float) -> Floats:
         smoothing=_SPACE_SMOOTHING,
         local=1 + RIGIDITY * blur(np.linalg.norm(slopes, axis=1), (_RIGID_RADIUS,) * axes),
     )
-    in_time = Steadiness(shape=flow.shape, smoothing=_TIME_SMOOTHING, weight=TIME_SMOOTHNESS)
+    in_time = TemporalVariation(shape=flow.shape, smoothing=_TIME_SMOOTHING, weight=TIME_SMOOTHNESS)
     solver = Solver(
         misfit=Norm(operator=BrightnessConstancy(slopes), smoothing=_BRIGHTNESS_SMOOTHING),
         data=(np.sum(slopes * flow, axis=1) - (later - earlier)).reshape(-1),

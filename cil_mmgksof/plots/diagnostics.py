@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure, SubFigure
 
-from cil_mmgksof.model.result import Result
+from cil_mmgksof.result import Result
 
 from .canvas import FONT_SIZE, literal, new_figure
 

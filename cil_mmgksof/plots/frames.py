@@ -14,7 +14,7 @@ from cil_mmgksof.analysis.grid import Grid, make_grid
 from cil_mmgksof.analysis.labelled import as_frames, labelled_units
 from cil_mmgksof.analysis.strain import Kind
 from cil_mmgksof.checks import check_choice
-from cil_mmgksof.model.result import Result
+from cil_mmgksof.result import Result
 
 from .canvas import FONT_SIZE, draw_scale_bar, literal, new_figure, time_label
 from .diagnostics import draw_history

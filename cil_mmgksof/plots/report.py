@@ -14,7 +14,7 @@ from PIL import Image
 
 from cil_mmgksof.analysis.strain import Kind
 from cil_mmgksof.io.atomic import PathLike, check_output, replacing
-from cil_mmgksof.model.result import Result
+from cil_mmgksof.result import Result
 from cil_mmgksof.version import __version__
 
 from .canvas import bar_length, counted, new_figure, time_label

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from cil_mmgksof.analysis.kinematics import checked_frame
 from cil_mmgksof.analysis.strain import Kind
 from cil_mmgksof.checks import check_count
-from cil_mmgksof.model.result import Result
+from cil_mmgksof.result import Result
 
 from .canvas import FONT_SIZE, counted, draw_scale_bar, literal, new_figure, time_label
 from .frames import labelled_sections, listed

@@ -10,18 +10,18 @@ from cil.optimisation.operators import Operator
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
+from cil_mmgksof.driver import warned_of_misfit
 from cil_mmgksof.krylov.linear import Floats
-from cil_mmgksof.model.paced import PacedRun
-from cil_mmgksof.model.problem import Problem
-from cil_mmgksof.model.reporting import warned_of_misfit
-from cil_mmgksof.model.result import Result
-from cil_mmgksof.model.settings import Settings, checked_settings
 from cil_mmgksof.plugin import containers
 from cil_mmgksof.plugin.adapters import as_map, domain_shape, first_iterate
 from cil_mmgksof.plugin.containers import Container
+from cil_mmgksof.plugin.paced import PacedRun
 from cil_mmgksof.plugin.scales import result_units
 from cil_mmgksof.plugin.suspects import warn_of_faults
 from cil_mmgksof.plugin.tracing import traced
+from cil_mmgksof.problem.problem import Problem
+from cil_mmgksof.result import Result
+from cil_mmgksof.settings import Settings, checked_settings
 from cil_mmgksof.threads import own_the_cores
 
 

@@ -6,7 +6,7 @@ from cil.optimisation.algorithms import Algorithm
 from cil.optimisation.operators import Operator
 
 from cil_mmgksof.krylov.rules import ParameterRule
-from cil_mmgksof.model.plain import make_solver
+from cil_mmgksof.plain import make_solver
 from cil_mmgksof.plugin import containers
 from cil_mmgksof.plugin.adapters import as_map, first_iterate
 from cil_mmgksof.plugin.containers import Container

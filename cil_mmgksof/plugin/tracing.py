@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from cil.optimisation.operators import Operator
 
-from cil_mmgksof.model.problem import Problem
 from cil_mmgksof.plugin.adapters import MapOperator
 from cil_mmgksof.plugin.containers import Container, parts
 from cil_mmgksof.plugin.conversion import to_scan
 from cil_mmgksof.plugin.geometry import is_upside_down
+from cil_mmgksof.problem.problem import Problem
 
 # The share by which a smooth image's projections may differ: for our own model, and for others.
 _SAME, _ALIKE = 1e-4, 0.02

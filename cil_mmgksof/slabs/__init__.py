@@ -1,3 +1,3 @@
 """Volumes larger than memory, reconstructed in slabs on local processes or a Dask cluster."""
 
-from .driver import reconstruct_slabs as reconstruct_slabs
+from .reconstruction import reconstruct_slabs as reconstruct_slabs

@@ -9,7 +9,7 @@ from numbers import Real
 import numpy as np
 
 from cil_mmgksof.krylov.rules import DiscrepancyPrinciple
-from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.settings import Settings
 
 from .parts import Part
 from .volume import Volume

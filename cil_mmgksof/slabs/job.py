@@ -18,10 +18,11 @@ from cil_mmgksof.io.storage.annotations import annotation_keys, as_json
 from cil_mmgksof.io.storage.provenance import settings_text
 from cil_mmgksof.io.storage.results import history_fields
 from cil_mmgksof.io.storage.slab_notes import blank_notes, gather_annotations, write_note
-from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.models.catalogue import MODELS
 from cil_mmgksof.repair.survey import SharedFaults
 from cil_mmgksof.scan.findings import Finding
 from cil_mmgksof.scan.record import Scan
+from cil_mmgksof.settings import Settings
 
 from .first_pass import Survey, summarise
 from .parts import Part
@@ -141,7 +142,7 @@ class Job:
         The pilot may stand still, or deform smoothly, while something else happens in other slabs.
         """
         chosen = fixed.motion_model if self.settings.motion_model is None else None
-        if chosen not in ("still", "deformation"):
+        if not chosen or not MODELS[chosen].one_image:
             return None
         return _WORSE_FIT * float(stored["fit_ratio"][()])
 

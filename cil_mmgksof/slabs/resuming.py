@@ -6,7 +6,7 @@ from cil_mmgksof.io.loading import Fields
 from cil_mmgksof.io.storage import store
 from cil_mmgksof.io.storage.provenance import mismatch
 from cil_mmgksof.io.storage.results import stored_kind
-from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.settings import Settings
 
 
 class OtherWorkError(ValueError):

@@ -7,17 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cil_mmgksof.driver import Run
 from cil_mmgksof.errors import NoMeasurementsError
 from cil_mmgksof.krylov.linear import Floats
-from cil_mmgksof.model.problem import Problem
-from cil_mmgksof.model.result import Result
-from cil_mmgksof.model.run import Run
-from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.problem.problem import Problem
 from cil_mmgksof.repair.misfit import Fit
 from cil_mmgksof.repair.stage import repair_scan
 from cil_mmgksof.repair.survey import SharedFaults, find_shared_faults
+from cil_mmgksof.result import Result
 from cil_mmgksof.scan.findings import Finding
 from cil_mmgksof.scan.record import Scan
+from cil_mmgksof.settings import Settings
 from cil_mmgksof.threads import own_the_cores
 
 from .parts import Part

@@ -61,7 +61,7 @@ def test_the_demo_shows_that_motion_helps(command, monkeypatch):
     def quickly(scan, *, settings):
         return reconstruct(scan, settings=replace(settings, quick=True))
 
-    monkeypatch.setattr("cil_mmgksof.model.calls.reconstruct", quickly)
+    monkeypatch.setattr("cil_mmgksof.driver.reconstruct", quickly)
     status, output, _ = command("demo")
     errors = dict(re.findall(r"error (\w+) motion: (.*)", output))
     assert status == 0

@@ -9,10 +9,10 @@ import interface
 import numpy as np
 import pytest
 
+from cil_mmgksof.driver import reconstruct
 from cil_mmgksof.io import read, read_result, write
 from cil_mmgksof.metrics import relative_error
-from cil_mmgksof.model.calls import reconstruct
-from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.settings import Settings
 
 
 def test_no_option_is_needed_and_python_gives_the_same(command, simulation):

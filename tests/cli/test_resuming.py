@@ -11,7 +11,7 @@ import pytest
 
 from cil_mmgksof.cli import main
 from cil_mmgksof.io import read_result, write
-from cil_mmgksof.model.alternation import Reconstructor
+from cil_mmgksof.models.alternation import Alternation
 
 STORED = Path(__file__).parents[1] / "io" / "stored"
 UNBROKEN = (
@@ -53,7 +53,7 @@ def interrupted(command, monkeypatch):
     """A function that runs a command line, sending signals during its sixth step."""
 
     def run(line, *numbers):
-        step = Reconstructor.step
+        step = Alternation.step
 
         def signalled_step(solver):
             for number in numbers * (solver.iteration == 5):
@@ -61,7 +61,7 @@ def interrupted(command, monkeypatch):
             step(solver)
 
         with monkeypatch.context() as patch:
-            patch.setattr(Reconstructor, "step", signalled_step)
+            patch.setattr(Alternation, "step", signalled_step)
             return command(line)
 
     return run

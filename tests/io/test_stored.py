@@ -7,10 +7,12 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from carried import carried, turning
 
 from cil_mmgksof import Settings, read, read_result, reconstruct_slabs
+from cil_mmgksof.driver import ScanRun
 from cil_mmgksof.io.storage.checkpoint import Checkpoint
-from cil_mmgksof.model.pipeline import Pipeline
+from cil_mmgksof.metrics import relative_error
 
 STORED = Path(__file__).parent / "stored"
 VALUES = np.arange(12).reshape(2, 2, 3)
@@ -53,7 +55,7 @@ def test_a_checkpoint_resumes(later_release, name):
     with np.load(STORED / name) as stored:
         settings = Settings.from_dict(json.loads(stored["settings"].item()))
         residuals = stored["state_residual"]
-    solver = Pipeline(scan, settings).run
+    solver = ScanRun(scan, settings)
     solver.restore(Checkpoint(STORED / name, scan=scan, settings=settings).load())
     assert solver.iteration == len(residuals)
     assert solver.flow().any()
@@ -63,6 +65,43 @@ def test_a_checkpoint_resumes(later_release, name):
     assert len(result.history["residual"]) == len(residuals) + 3
     np.testing.assert_array_equal(result.history["residual"][:-3], residuals)
     assert result.history["residual"][-1] < 0.5 * np.linalg.norm(scan.sinogram)
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "done"),
+    [("choosing", None, 0), ("deformation", "deformation", 25), ("both", "both", 25)],
+)
+def test_a_checkpoint_of_version_2_resumes(later_release, name, model, done):
+    scan = read(STORED / "turning_v2.npz")
+    settings = Settings(motion_model=model, oversampling=model and 1)
+    checkpoint = Checkpoint(STORED / f"{name}_checkpoint_v2.npz", scan=scan, settings=settings)
+    run = ScanRun(scan, settings)
+    run.restore(checkpoint.load())
+    assert run.iteration == done
+    while not run.finished:
+        run.step()
+    result = run.result()
+    assert result.converged
+    assert sum(each.kept for each in result.choice.candidates) == 1
+    # That release ended with errors of 0.125 and 0.072.
+    images, flow = carried(turning(6), space=(16, 16), frames=4, views=6).errors(result)
+    assert images < 0.13
+    assert flow < 0.08
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_store_of_version_2_resumes_with_its_pilots_choice(later_release, tmp_path):
+    store = shutil.copy(STORED / "store_v2.h5", tmp_path)
+    with h5py.File(store) as file:
+        finished = file["images"][:, :2]
+    reconstruct_slabs(STORED / "volume_v2.h5", store, slab=2, margin=0, workers=1)
+    result = read_result(store)
+    np.testing.assert_array_equal(result.images[:, :2], finished)
+    truth = carried(lambda t, z, y, x: (z, y - 0.08 * t, x), space=(4, 12, 12), frames=3).truth
+    first, second = (np.s_[:, :2], np.s_[:, 2:])
+    errors = [relative_error(result.images[half], truth=truth[half]) for half in (first, second)]
+    assert errors[1] < 1.3 * errors[0] < 0.3
+    assert [each.name for each in result.choice.candidates if each.kept] == ["one deforming image"]
 
 
 def test_a_store_resumes(later_release, tmp_path):

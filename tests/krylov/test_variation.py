@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from cil_mmgksof.krylov.steadiness import Steadiness
+from cil_mmgksof.krylov.temporal import TemporalVariation
 from cil_mmgksof.krylov.variation import Variation
 
 
@@ -54,5 +54,5 @@ def test_variation_in_space(shape, isotropic, q):
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("q", [1, 1.5])
 def test_variation_in_time(shape, q):
-    term = Steadiness(shape=shape, q=q, smoothing=0.1, weight=3)
+    term = TemporalVariation(shape=shape, q=q, smoothing=0.1, weight=3)
     check(term, [difference(shape, 0, padded=False)], (1, shape[0] - 1, *shape[1:]), 2)

@@ -5,13 +5,13 @@ import pytest
 from carried import at_rest, carried, true_flow, turning
 from dense import matrix_of, warped
 
-from cil_mmgksof.model.linearised import Linearised
-from cil_mmgksof.model.problem import Problem
+from cil_mmgksof.models.linearised import Linearised
 from cil_mmgksof.motion.displacement import flow_of
 from cil_mmgksof.motion.moving import MovingProjector
 from cil_mmgksof.motion.sampling import places
 from cil_mmgksof.motion.spline import Deformation
-from cil_mmgksof.motion.stiffness import Stiffness
+from cil_mmgksof.priors.stiffness import Stiffness
+from cil_mmgksof.problem.problem import Problem
 from cil_mmgksof.scan.framing import select_views
 from cil_mmgksof.scan.projector import projector
 
@@ -20,14 +20,16 @@ def fitted(origin, space, times):
     grid = np.array(np.meshgrid(*((2 * np.arange(n) + 1) / n - 1 for n in space), indexing="ij"))
     pixels = np.reshape(space, (-1, 1, 1)) / 2
     shifts = np.array([(origin(t, *grid) - grid) * pixels for t in times], "f")
-    spline = Deformation.at_rest(space, (times[0], times[-1]), 5)
+    spline = Deformation.at_rest(space, times, None, 5)
     return spline.matching(shifts, times, np.ones((len(times), *space), "f"))
 
 
 def random_spline(problem, size, seed=0):
-    spline = Deformation.at_rest(problem.shape[1:], problem.views.span, 2)
-    knots = size * np.random.default_rng(seed).standard_normal(spline.knots.shape, "f")
-    return replace(spline, knots=knots)
+    spline = Deformation.at_rest(
+        problem.shape[1:], problem.views.frame_times, problem.views.times, 2
+    )
+    points = size * np.random.default_rng(seed).standard_normal(spline.points.shape, "f")
+    return replace(spline, points=points)
 
 
 @pytest.mark.parametrize("space", [(32, 32), (64, 64)])
@@ -50,18 +52,39 @@ def test_slip_within_the_reference_image_is_turned_with_it():
     )
 
 
-@pytest.mark.parametrize("knots", [(5, 6), (4, 5, 4)])
-def test_affine_motion_at_a_steady_acceleration_costs_nothing(knots):
-    rng, axes = np.random.default_rng(0), len(knots)
-    places = np.vstack([np.ones(np.prod(knots)), np.indices(knots).reshape(axes, -1)])
+@pytest.mark.parametrize("points", [(5, 6), (4, 5, 4)])
+def test_affine_motion_at_a_steady_acceleration_costs_nothing(points):
+    rng, axes = np.random.default_rng(0), len(points)
+    places = np.vstack([np.ones(np.prod(points)), np.indices(points).reshape(axes, -1)])
     powers = np.arange(7.0)[:, None] ** np.arange(3)
     free = np.einsum("tp,pak,kx->tax", powers, rng.standard_normal((3, axes, axes + 1)), places)
-    stiffness = Stiffness(0, (7, axes, *knots))
+    stiffness = Stiffness(0, (7, axes, *points))
     for term in (stiffness.bending, stiffness.jerk):
         assert abs(term.operator.matvec(free)).max() < 1e-3
         x, y = (rng.standard_normal(size, "f") for size in term.operator.shape[::-1])
         assert y @ term.operator.matvec(x) == pytest.approx(x @ term.operator.rmatvec(y), rel=1e-4)
         assert abs(term.operator.matvec(x)).max() > 1
+
+
+def test_a_jump_that_the_whole_field_takes_costs_little_however_large():
+    stiffness, random = Stiffness(0, (8, 2, 6, 6)), np.random.default_rng(0)
+    jump = np.multiply.outer(np.arange(8) > 3, random.standard_normal((2, 6, 6))).astype("f")
+    costs = []
+    for size in (10, 100):
+        stiffness.learn_history(size * jump, variance=1.0)
+        costs.append(np.sum(stiffness.jerk.operator.matvec(size * jump) ** 2))
+    np.testing.assert_allclose(costs, jump[0].size, rtol=0.01)
+    # Another history has no share in that.
+    assert np.sum(stiffness.jerk.operator.matvec(10 * np.roll(jump, 2, 0)) ** 2) > 100 * costs[0]
+
+
+@pytest.mark.parametrize("spread", [None, 0.3])
+def test_a_spline_follows_any_history_at_uneven_times(spread):
+    times, history = np.array([0, 0.1, 0.2, 4, 4.1, 5]), np.array([0, 1, 0, 1, 0, 1], "f")
+    views = spread and np.append(times - spread / 10, times + spread / 10)
+    basis = Deformation.at_rest((8, 8), times, views, 1).in_time(times)
+    points = np.linalg.lstsq(basis, history, rcond=None)[0]
+    np.testing.assert_allclose(basis @ points, history, atol=1e-5)
 
 
 @pytest.mark.parametrize("space", [(9, 8), (3, 6, 7)])
@@ -105,21 +128,21 @@ def test_the_derivative_by_the_knots_is_that_of_finite_differences(space):
     problem = Problem.of_scan(carried(at_rest, space=space, frames=3, views=3).scan)
     grid = np.meshgrid(*(np.linspace(-1, 1, side) for side in space), indexing="ij")
     image = np.exp(-5 * sum(each**2 for each in grid)).astype("f").ravel()
-    spline, direction = random_spline(problem, 8), random_spline(problem, 2, seed=1).knots
+    spline, direction = random_spline(problem, 8), random_spline(problem, 2, seed=1).points
 
-    def projections(knots):
+    def projections(points):
         moving = MovingProjector(problem.instants(), (1, *space))
-        field = replace(spline, knots=knots).field(moving.instants.times.ravel(), space)
+        field = replace(spline, points=points).field(moving.instants.times.ravel(), space)
         moving.places = places(field, space)
         return moving.matvec(image)
 
     jacobian = Linearised(problem, spline)
-    jacobian.linearise(np.append(image, spline.knots))
-    expected = (projections(spline.knots + direction) - projections(spline.knots - direction)) / 2
+    jacobian.linearise(np.append(image, spline.points))
+    expected = (projections(spline.points + direction) - projections(spline.points - direction)) / 2
     found = jacobian.matvec(np.append(0 * image, direction))
     assert np.linalg.norm(found - expected) < 0.05 * np.linalg.norm(expected)
     np.testing.assert_allclose(
-        jacobian.matvec(np.append(image, 0 * direction)), projections(spline.knots), atol=1e-5
+        jacobian.matvec(np.append(image, 0 * direction)), projections(spline.points), atol=1e-5
     )
     x, y = (np.random.default_rng(2).standard_normal(size, "f") for size in jacobian.shape[::-1])
     assert y @ jacobian.matvec(x) == pytest.approx(x @ jacobian.rmatvec(y), rel=1e-3)

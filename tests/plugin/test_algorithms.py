@@ -6,9 +6,9 @@ import pytest
 from carried import carried, turning
 
 from cil_mmgksof import phantoms
+from cil_mmgksof.driver import reconstruct
 from cil_mmgksof.metrics import relative_error
-from cil_mmgksof.model.calls import reconstruct
-from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.settings import Settings
 
 pytestmark = pytest.mark.cil
 

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from cil_mmgksof.metrics import relative_error
-from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.scan.projector import projector
+from cil_mmgksof.settings import Settings
 
 pytestmark = pytest.mark.cil
 

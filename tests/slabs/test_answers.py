@@ -8,14 +8,14 @@ import pytest
 from slab_hooks import cheap_flow
 
 from cil_mmgksof import phantoms
+from cil_mmgksof.driver import reconstruct
 from cil_mmgksof.io import read, read_result, write
 from cil_mmgksof.io.storage import store
 from cil_mmgksof.io.storage.slab_notes import gather_annotations
 from cil_mmgksof.krylov.rules import DiscrepancyPrinciple
 from cil_mmgksof.metrics import relative_error
-from cil_mmgksof.model.calls import reconstruct
-from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.scan.projector import projector
+from cil_mmgksof.settings import Settings
 from cil_mmgksof.slabs import reconstruct_slabs
 from cil_mmgksof.slabs.parts import cut
 

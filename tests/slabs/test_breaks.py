@@ -18,7 +18,7 @@ from limits import file_size_limit
 
 from cil_mmgksof.io import read_result, write
 from cil_mmgksof.io.hdf5_writing import WritableFile
-from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.settings import Settings
 from cil_mmgksof.slabs import reconstruct_slabs
 from cil_mmgksof.slabs.pools import dask_pool, stop_if_abandoned
 
@@ -32,7 +32,7 @@ DRIVER = f"""
 import functools, sys
 sys.path.insert(0, {str(Path(slab_hooks.__file__).parent)!r})
 import slab_hooks
-from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.settings import Settings
 from cil_mmgksof.slabs import reconstruct_slabs
 
 stall = functools.partial(slab_hooks.stall, folder=".", at={FIRST_SLAB + 3})

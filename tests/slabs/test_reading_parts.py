@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from slab_hooks import cheap_flow
 
+from cil_mmgksof.driver import reconstruct
 from cil_mmgksof.io import read_result, write
 from cil_mmgksof.io.ingest.extent import count_slices
-from cil_mmgksof.model.calls import reconstruct
-from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.settings import Settings
 from cil_mmgksof.slabs import reconstruct_slabs
 from cil_mmgksof.slabs.pools import Pool
 

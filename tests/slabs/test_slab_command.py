@@ -8,7 +8,7 @@ import pytest
 from cil_mmgksof import memory
 from cil_mmgksof.cli import main
 from cil_mmgksof.io import read_result, write
-from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.settings import Settings
 from cil_mmgksof.slabs import reconstruct_slabs
 
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from cil_mmgksof.io.loading import Fields, load, text
 from cil_mmgksof.krylov.linear import Doubles
-from cil_mmgksof.model.evidence import Candidate, Choice
 from cil_mmgksof.repair.misfit import Fit
 from cil_mmgksof.scan.findings import Finding
+from cil_mmgksof.selection.evidence import Choice, restored_choice
 
 _FIT = "fit_"
 
@@ -49,9 +49,7 @@ def read_annotations(stored: Mapping[str, Any]) -> Fields:
     if "findings" in found:
         found["findings"] = tuple(Finding(**each) for each in json.loads(found["findings"]))
     if "choice" in found:
-        choice = json.loads(found["choice"])
-        candidates = tuple(Candidate(**each) for each in choice.pop("candidates"))
-        found["choice"] = Choice(candidates=candidates, **choice)
+        found["choice"] = restored_choice(json.loads(found["choice"]))
     if fit := [name for name in stored if name.startswith(_FIT)]:
         found["fit"] = Fit(**{name.removeprefix(_FIT): _value(stored[name]) for name in fit})
     return found

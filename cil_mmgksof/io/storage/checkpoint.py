@@ -16,6 +16,7 @@ from cil_mmgksof.io.loading import (
     stamp,
     text,
 )
+from cil_mmgksof.io.storage.migration import migrated
 from cil_mmgksof.io.storage.provenance import (
     as_in_version_1,
     began_in_version_1,
@@ -25,10 +26,10 @@ from cil_mmgksof.io.storage.provenance import (
     settings_text,
     settings_to_resume,
 )
-from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.scan.record import Scan
+from cil_mmgksof.settings import Settings
 
-_VERSION = 2
+_VERSION = 3
 _STATE = "state_"
 # These say only when to stop, so a run may go on under others.
 _LIMITS = ("max_iterations", "tolerance")
@@ -73,7 +74,7 @@ class Checkpoint:
         self.path, self.settings = path, resumed_settings(path, settings)
         self.scan = as_in_version_1(scan) if version_1 else scan
         self._header = stamp("checkpoint", _VERSION) | {
-            "first_version": 1 if version_1 else _VERSION,
+            "first_version": stored.get("first_version", stored.get("format_version", _VERSION)),
             "scan": fingerprint(scan) if version_1 else full_fingerprint(scan),
             "settings": settings_text(self.settings),
         }
@@ -93,4 +94,6 @@ class Checkpoint:
         with blaming(self.path):
             stored = load_npz(self.path)
         names = [name for name in stored if name.startswith(_STATE)]
-        return {name.removeprefix(_STATE): stored[name] for name in names}
+        state = {name.removeprefix(_STATE): stored[name] for name in names}
+        with blaming(self.path):
+            return migrated(state, int(stored["format_version"]))

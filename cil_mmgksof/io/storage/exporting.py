@@ -13,7 +13,7 @@ from cil_mmgksof.io.points import read_points
 from cil_mmgksof.io.storage.overwriting import check_replaceable
 from cil_mmgksof.io.storage.results import WRITERS, open_result
 from cil_mmgksof.io.writers import paraview, tracks
-from cil_mmgksof.model.result import Result
+from cil_mmgksof.result import Result
 
 _MARKS = {".pvd": paraview.MARK, ".csv": tracks.MARK}
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from cil_mmgksof.io.loading import Fields, load, text
 from cil_mmgksof.io.readers.layout import scan_arrays
-from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.scan.record import Scan
+from cil_mmgksof.settings import Settings
 
 # What version 1 of the scan layout stored, in its order.
 _FIRST_KEYS = (

@@ -24,8 +24,8 @@ from cil_mmgksof.io.writers.keys import HISTORY, KIND, VERSION
 from cil_mmgksof.io.writers.keys import history_fields as history_fields
 from cil_mmgksof.io.writers.nexus import GROUP, write_nexus
 from cil_mmgksof.io.writers.npz import write_npz
-from cil_mmgksof.model.result import Result
-from cil_mmgksof.model.settings import Settings
+from cil_mmgksof.result import Result
+from cil_mmgksof.settings import Settings
 
 WRITERS = {
     ".npz": write_npz,

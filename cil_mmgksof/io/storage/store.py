@@ -23,7 +23,7 @@ from cil_mmgksof.io.hdf5_reading import open_hdf5
 from cil_mmgksof.io.hdf5_writing import WritableFile, writing_hdf5
 from cil_mmgksof.io.loading import Fields, blaming, check_stamp, container, load, stamp
 
-KIND, VERSION = "store", 2
+KIND, VERSION = "store", 3
 _NOBODY = -1
 
 

@@ -10,7 +10,7 @@ from cil_mmgksof.io.loading import save_npz
 from cil_mmgksof.io.readers.layout import scan_arrays
 from cil_mmgksof.io.storage.overwriting import check_no_data_lost
 from cil_mmgksof.io.storage.results import WRITERS
-from cil_mmgksof.model.result import Result
+from cil_mmgksof.result import Result
 from cil_mmgksof.scan.record import Scan
 
 

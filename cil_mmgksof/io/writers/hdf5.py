@@ -9,7 +9,7 @@ from cil_mmgksof.io.atomic import replacing
 from cil_mmgksof.io.hdf5_writing import writing_hdf5
 from cil_mmgksof.io.storage.lazy import planes
 from cil_mmgksof.io.writers.keys import small_keys
-from cil_mmgksof.model.result import Result
+from cil_mmgksof.result import Result
 
 
 def write_hdf5(path: Path, result: Result) -> None:

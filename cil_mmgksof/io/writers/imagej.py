@@ -20,7 +20,7 @@ from cil_mmgksof.io.loading import Fields, container, stamp
 from cil_mmgksof.io.storage.annotations import as_json
 from cil_mmgksof.io.storage.lazy import LazyArray, mapped, planes
 from cil_mmgksof.io.writers.keys import VERSION, small_keys
-from cil_mmgksof.model.result import Result
+from cil_mmgksof.result import Result
 
 # A private tag, which ImageJ skips. It holds all keys but the images and the flow, as an .npz file.
 _KEYS_TAG = 65000

@@ -7,9 +7,9 @@ import numpy as np
 
 from cil_mmgksof.io.loading import Fields, stamp
 from cil_mmgksof.io.storage.annotations import annotation_keys
-from cil_mmgksof.model.result import Result
+from cil_mmgksof.result import Result
 
-KIND, VERSION = "result", 2
+KIND, VERSION = "result", 3
 HISTORY = "history_"
 
 

@@ -10,7 +10,7 @@ from cil_mmgksof.io.hdf5_writing import writing_hdf5
 from cil_mmgksof.io.readers.nexus import DATA
 from cil_mmgksof.io.writers.hdf5 import copy_array
 from cil_mmgksof.io.writers.keys import small_keys
-from cil_mmgksof.model.result import Result
+from cil_mmgksof.result import Result
 
 # Where all but the images are kept.
 GROUP = "entry1/cil_mmgksof"

@@ -8,7 +8,7 @@ import numpy as np
 from cil_mmgksof.io.atomic import replacing
 from cil_mmgksof.io.storage.lazy import planes
 from cil_mmgksof.io.writers.keys import small_keys
-from cil_mmgksof.model.result import Result
+from cil_mmgksof.result import Result
 
 
 def write_npz(path: Path, result: Result) -> None:

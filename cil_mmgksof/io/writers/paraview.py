@@ -22,7 +22,7 @@ from cil_mmgksof.analysis.windows import Box, pixel_centres, reach, sample, tile
 from cil_mmgksof.io.atomic import replacing
 from cil_mmgksof.io.storage.lazy import LazyArray
 from cil_mmgksof.io.writers.vti import ImageFile
-from cil_mmgksof.model.result import Result
+from cil_mmgksof.result import Result
 
 MARK = "<!-- Written by cil-mmgksof. -->"
 # The arrays, with the number of components of each.

@@ -12,7 +12,7 @@ from cil_mmgksof.analysis.kinematics import checked_points, follow, in_lengths, 
 from cil_mmgksof.analysis.windows import TILE_SIDES, pixel_centres, sample, tiles
 from cil_mmgksof.io.atomic import replacing
 from cil_mmgksof.krylov.linear import Doubles
-from cil_mmgksof.model.result import Result
+from cil_mmgksof.result import Result
 
 MARK = "track,frame,"
 # In pixels: the gap between the points that are followed if none are given.

@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 from cil_mmgksof.checks import check_choice, check_count
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.metrics import relative_error, ssim
-from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.plots import plot_frames
 from cil_mmgksof.plugin.baselines.shared_problem import SharedProblem
 from cil_mmgksof.plugin.baselines.tuning import Trial, as_truth, search
 from cil_mmgksof.plugin.containers import Container
 from cil_mmgksof.scan.record import Scan
+from cil_mmgksof.settings import Settings
 
 _PEERS = ("frame-by-frame", "space-time", "motion")
 

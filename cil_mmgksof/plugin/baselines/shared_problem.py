@@ -9,17 +9,17 @@ from cil.framework.labels import ImageDimension
 from cil.optimisation.operators import Operator
 
 from cil_mmgksof.checks import as_floats
+from cil_mmgksof.driver import Run
 from cil_mmgksof.krylov.linear import Floats, LinearMap
-from cil_mmgksof.model.measurements import flat_weights
-from cil_mmgksof.model.problem import Problem
-from cil_mmgksof.model.run import Run
-from cil_mmgksof.model.settings import Settings
 from cil_mmgksof.plugin import containers
 from cil_mmgksof.plugin.adapters import MapOperator, as_map, domain_shape
 from cil_mmgksof.plugin.containers import Container
 from cil_mmgksof.plugin.geometry import image_geometry
+from cil_mmgksof.problem.measurements import flat_weights
+from cil_mmgksof.problem.problem import Problem
 from cil_mmgksof.scan.projector import projector
 from cil_mmgksof.scan.record import Scan
+from cil_mmgksof.settings import Settings
 
 
 class Counted(LinearMap):

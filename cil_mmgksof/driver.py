@@ -1,0 +1,473 @@
+"""A reconstruction, from the call to the `Result`: its named stages, and its checkpoint."""
+
+import json
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from tqdm.auto import tqdm
+
+from cil_mmgksof.checks import as_floats
+from cil_mmgksof.krylov.linear import Doubles, Floats
+from cil_mmgksof.krylov.rules import ParameterRule
+from cil_mmgksof.krylov.stopping import NAMES
+from cil_mmgksof.models.alternation import Alternation
+from cil_mmgksof.models.catalogue import MODELS
+from cil_mmgksof.models.estimate import Estimate, Work
+from cil_mmgksof.models.multilevel import REFINED, coarse_to_fine
+from cil_mmgksof.models.optical_flow import OpticalFlow
+from cil_mmgksof.models.registration import MOST_FITTED_PIXELS, refit, register
+from cil_mmgksof.models.specification import Specification
+from cil_mmgksof.motion.pyramid import PyramidFlow
+from cil_mmgksof.motion.spline import Deformation
+from cil_mmgksof.problem.grids import Grids, doublings
+from cil_mmgksof.problem.measurements import warn_if_suspect
+from cil_mmgksof.problem.problem import Problem
+from cil_mmgksof.repair.stage import repair_scan
+from cil_mmgksof.result import Result
+from cil_mmgksof.scan.record import Scan
+from cil_mmgksof.selection import candidates
+from cil_mmgksof.selection.evidence import Choice, restored_choice
+from cil_mmgksof.selection.search import Incumbent, Search
+from cil_mmgksof.settings import SHORT_RUN, Settings, checked_settings
+from cil_mmgksof.threads import own_the_cores
+
+Stage = Callable[[Incumbent], Work[Incumbent]]
+SOLVING = "solving"
+_CHOSEN = 0.85  # the sharpness at which the winner of a choice goes on
+
+
+def reconstruct(
+    scan: Scan,
+    *,
+    settings: Settings | None = None,
+    initial: ArrayLike | None = None,
+    flow: ArrayLike | None = None,
+    progress: bool = False,
+    callback: Callable[[Result], object] | None = None,
+) -> Result:
+    """Reconstruct the frames of a scan and the flow between them.
+
+    Parameters
+    ----------
+    scan : Scan
+        The measurements and their geometry.
+    settings : Settings, optional
+        The defaults need no tuning.
+    initial : array, shape (frames, *space), optional
+        The first iterate, in the images' units.
+    flow : array, shape (frames - 1, len(space), *space), optional
+        A known flow in pixels a frame, which is then used as it is and not estimated.
+    progress : bool
+        Show a progress bar.
+    callback : callable, optional
+        Called with the `Result` so far after each iteration of the last solve, which follows the
+        choice of a model. It may raise StopIteration.
+
+    Returns
+    -------
+    Result
+    """
+    if not isinstance(scan, Scan):
+        raise TypeError(f"scan must be a Scan, such as read(path) gives, not {type(scan).__name__}")
+    return _finish(ScanRun(scan, settings, initial, flow), progress, callback)
+
+
+def solve(
+    *,
+    operator: Any,
+    data: ArrayLike | list[ArrayLike],
+    image_shape: tuple[int, ...],
+    weights: ArrayLike | list[ArrayLike] | None = None,
+    times: ArrayLike | list[ArrayLike] | None = None,
+    settings: Settings | None = None,
+    initial: ArrayLike | None = None,
+    flow: ArrayLike | None = None,
+    progress: bool = False,
+    callback: Callable[[Result], object] | None = None,
+) -> Result:
+    """Reconstruct as `reconstruct` does, with any linear operator in place of a scan's geometry.
+
+    Parameters
+    ----------
+    operator : matrix, list of matrices, or linear operator
+        H, from the images flattened in C order to the data: one sparse matrix, one matrix a frame
+        (their row counts may differ), or anything with ``shape``, ``matvec`` and ``rmatvec``.
+    data : array, or list of one array a frame
+        b. The noise is estimated along the last axis, so let that be the detector's.
+    image_shape : tuple of int
+        (frames, *space), in two or three dimensions of space.
+    weights : array or list of arrays, shaped like `data`, optional
+        Inverse variances up to a factor, such as photon counts; zero leaves a measurement out.
+    times : array of shape (frames, views), or list of one array a frame, optional
+        When each view was taken, in any unit. A frame's data must then be ([rows,] views, bins).
+        Each product costs three calls of the operator, for three moments of every frame.
+    settings, initial, flow, progress, callback
+        As for `reconstruct`.
+
+    Returns
+    -------
+    Result
+    """
+    settings = checked_settings(settings)
+    with own_the_cores(settings.threads):
+        problem = Problem.of_operator(operator, data, tuple(image_shape), weights, times)
+    return _finish(Run(problem, settings, initial, flow), progress, callback)
+
+
+def _finish(run: "Run", progress: bool, callback: Callable[[Result], object] | None) -> Result:
+    with tqdm(total=run.settings.max_iterations, disable=not progress) as bar:
+        while not run.finished:
+            run.step()
+            bar.set_description(run.stage, refresh=False)
+            bar.update(run.iteration - bar.n)
+            try:
+                if callback and run.iteration:
+                    callback(run.result())
+            except StopIteration:
+                return run.result()
+    return warned_of_misfit(run.result())
+
+
+class Run:
+    """A reconstruction in progress, one iteration per call of `step`; `solve` has the arguments.
+
+    Each stage but the last maps an `Incumbent` to the next, so that and the stage's name are all
+    that a checkpoint holds. Those stages may use a `stand_in`: the same data, with a projector that
+    costs less. Without `prepare` they are left out, and the data are taken to have been looked at.
+    Data that were `screened` for zingers get no warning of them.
+
+    Attributes
+    ----------
+    stage : str
+        What is being done, in a word or two.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        initial: ArrayLike | None = None,
+        flow: ArrayLike | None = None,
+        *,
+        stand_in: Problem | None = None,
+        prepare: bool = True,
+        screened: bool = False,
+    ) -> None:
+        self._problem, self.settings, frames = problem, settings, problem.shape[0]
+        start = None if initial is None else Estimate(as_floats("initial", initial, problem.shape))
+        known = None if flow is None else _checked_flow(flow, problem, settings)
+        # The user's own flow, estimator or warps tie the run to one grid, and to flow.
+        own = type(settings.flow_estimator) is not PyramidFlow or settings.interpolation != "linear"
+        tied = own or known is not None
+        _check_model(problem, settings, tied=tied, started=initial is not None)
+        self._asked = candidates.specify(settings, frames, known)
+        self._incumbent = Incumbent(self._asked, start)
+        self._solve: Alternation | None = None
+        self._work: Work[Incumbent] | None = None
+        self._latest: Callable[[], Estimate] | None = None
+        self._stages: dict[str, Stage] = {}
+        with own_the_cores(settings.threads):
+            if prepare:
+                zingers = not screened and settings.p == 2
+                warn_if_suspect(problem.measured, nonnegative=settings.nonnegative, zingers=zingers)
+            long = prepare and settings.max_iterations >= SHORT_RUN and initial is None
+            if self._asked.model.deforms or (long and settings.regulariser == "adaptive"):
+                free = candidates.open_fields(settings)
+                if tied or frames == 1:
+                    free &= candidates.fields_of(self._asked.model) - {"motion_model"}
+                # A finer grid would be solved with the stand-in's projector, not the user's.
+                self._grids: Grids = Grids(stand_in or problem, single=tied, refine=not stand_in)
+                self._search = Search(self._grids, free)
+                self._stages = self._plan()
+            self.stage = next(iter(self._stages), SOLVING)
+            if not self._stages:
+                self._begin_solve(0.0)
+
+    def _plan(self) -> dict[str, Stage]:
+        """Return the stages that come before the last solve."""
+        stages: dict[str, Stage] = {"starting": self._start}
+        if self._search.left_out is not None:
+            stages["choosing a model"] = self._search.choose_model
+            stages["choosing its weights"] = self._search.choose_weights
+        elif self._first_zoom < self._grids.coarsest:
+            return {}
+        return stages | {"fitting the motion": self._fit_motion, "refining": self._refine}
+
+    @property
+    def _first_zoom(self) -> float:
+        """The grid on which the first stage ends."""
+        if self._search.left_out is not None or self._asked.model.deforms:
+            return self._grids.choosing
+        return min(self._grids.choosing, self._asked.oversampling / 2)
+
+    def _start(self, _: Incumbent) -> Work[Incumbent]:
+        """Solve from nothing, from coarse to fine. A deformation is found from frames with flow."""
+        rough = self._rough_specification()
+        first = replace(rough, model=OpticalFlow) if rough.model.deforms else rough
+        zooms = doublings(self._grids.coarsest, self._first_zoom)
+        estimate = yield from coarse_to_fine(self._grids, first, zooms, None, self._search.left_out)
+        return Incumbent(rough, estimate)
+
+    def _fit_motion(self, incumbent: Incumbent) -> Work[Incumbent]:
+        """Fit the deformation, if there is one, to all the views and on as fine a grid as pays."""
+        grids, own, start = self._grids, incumbent.specification, incumbent.estimate
+        assert start is not None
+        if not own.model.deforms:
+            return incumbent
+        if not start.deformation:
+            start = yield from register(grids[grids.coarsest], own, start)
+            start, _ = yield from refit(grids[grids.choosing], own, start, 4)
+        asked, fit = grids[1.0], start
+        instants = len(asked.views.frames) if asked.views.timed else asked.shape[0]
+        for zoom in doublings(grids.choosing, 1.0):
+            pixels = instants * prod(asked.shape[1:]) * zoom ** (len(asked.shape) - 1)
+            if zoom == grids.choosing or pixels <= MOST_FITTED_PIXELS:
+                fit, _ = yield from refit(grids[zoom], own, fit, 4)
+        return replace(incumbent, estimate=replace(start, deformation=fit.deformation))
+
+    def _refine(self, incumbent: Incumbent) -> Work[Incumbent]:
+        """Go on through the grids that lie between the first stage's and the last solve's."""
+        own = incumbent.specification
+        if not (zooms := doublings(self._first_zoom, own.oversampling)[1:-1]):
+            return incumbent
+        estimate = yield from coarse_to_fine(self._grids, own, zooms, incumbent.estimate)
+        return replace(incumbent, estimate=estimate)
+
+    def step(self) -> None:
+        """Do one iteration of the present stage, or end it."""
+        with own_the_cores(self.settings.threads):
+            if self._solve:
+                return self._solve.step()
+            self._work = self._work or self._stages[self.stage](self._incumbent)
+            try:
+                self._latest = next(self._work)
+            except StopIteration as end:
+                self._incumbent, self._work, self._latest = end.value, None, None
+                names = [*self._stages, SOLVING]
+                self.stage = names[names.index(self.stage) + 1]
+            if self.stage == SOLVING:
+                assert self._incumbent.estimate is not None
+                coarse = self._incumbent.estimate.images.shape[-1] < self._problem.shape[-1]
+                self._begin_solve(REFINED if coarse or not self._choice() else _CHOSEN)
+
+    def _begin_solve(self, sharpness: float) -> Alternation:
+        chosen, start = self._incumbent.specification, self._incumbent.estimate
+        own = candidates.with_fields(self._asked, candidates.chosen_fields(chosen))
+        # What came before is let go first, so that its memory serves the last solve.
+        self._incumbent = replace(self._incumbent, specification=own, estimate=None)
+        self._stages, self._solve, self.stage = {}, None, SOLVING
+        for name in ("_grids", "_search"):
+            vars(self).pop(name, None)
+        self._solve = Alternation(self._problem.zoomed(own.oversampling), own, start, sharpness)
+        return self._solve
+
+    @property
+    def preparing(self) -> bool:
+        """Whether the last solve is still to begin."""
+        return self._solve is None
+
+    @property
+    def iteration(self) -> int:
+        """The number of iterations that the last solve has done."""
+        return self._solve.iteration if self._solve else 0
+
+    @property
+    def converged(self) -> bool:
+        """Whether ε has reached its last value and the images have stopped changing."""
+        return bool(self._solve and self._solve.converged)
+
+    @property
+    def finished(self) -> bool:
+        """Whether the run has converged or used up its iterations."""
+        return self.converged or self.iteration >= self.settings.max_iterations
+
+    def objective(self) -> float:
+        """Return the function that the last solve lowers, at its present λ, ε, weights and flow."""
+        return self._solve.objective() if self._solve else np.nan
+
+    def images(self) -> Floats:
+        """Return a copy of the images, shape (frames, *space)."""
+        times, space = self._problem.views.frame_times, self._problem.shape[1:]
+        with own_the_cores(self.settings.threads):
+            return self._solve.images(space) if self._solve else self._rough().frames(times, space)
+
+    def flow(self) -> Floats:
+        """Return a copy of the flow, shape (frames - 1, len(space), *space), in pixels."""
+        times, space = self._problem.views.frame_times, self._problem.shape[1:]
+        with own_the_cores(self.settings.threads):
+            return self._solve.flow(space) if self._solve else self._rough().flow(times, space)
+
+    def history(self) -> dict[str, Doubles]:
+        """Return the figures of each iteration of the last solve."""
+        return self._solve.history.arrays() if self._solve else {n: np.zeros(0) for n in NAMES}
+
+    def result(self) -> Result:
+        """Return the present iterate as a `Result`."""
+        solve, problem = self._solve, self._problem
+        # In this order, the least memory is needed at once.
+        fit = problem.assess(solve.residual) if solve else None
+        return Result(
+            flow=self.flow(),
+            images=self.images(),
+            settings=self.settings,
+            converged=self.converged,
+            stop_reason=solve.stop_reason() if solve else f"stopped while {self.stage}",
+            noise_norm=solve.noise_norm if solve else problem.measured.noise_norm,
+            history=self.history(),
+            times=problem.views.given_times,
+            choice=self._choice() if solve else None,
+            fit=fit,
+        )
+
+    def fixed_settings(self) -> Settings:
+        """Return settings that leave nothing to choose, with λ and the image scale as they are."""
+        assert self._solve is not None
+        fixed = candidates.chosen_fields(self._incumbent.specification)
+        fixed |= {
+            "strength": None,
+            "image_scale": self._solve.scale,
+            "parameter": self._solve.parameter,
+        }
+        return replace(self.settings, **fixed)
+
+    def state(self) -> dict[str, NDArray[Any]]:
+        """Return all that a resumed run needs. The arrays are valid until the next step."""
+        incumbent = self._incumbent
+        record = {
+            "candidates": [asdict(each) for each in incumbent.candidates],
+            "chosen": candidates.chosen_fields(incumbent.specification),
+            "summary": incumbent.remark,
+        }
+        state = {"stage": np.array(self.stage), "incumbent": np.array(json.dumps(record))}
+        held = self._solve or incumbent.estimate
+        return state | (held.state() if held else {})
+
+    def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
+        """Before any step, go on from the `state` of a run on the same problem and settings."""
+        stage, record = (
+            state["stage"].item(),
+            restored_choice(json.loads(state["incumbent"].item())),
+        )
+        if stage == SOLVING:
+            blank = np.ones((1,) * len(self._problem.shape), np.float32)
+            start = Estimate(blank, deformation=Deformation.restored(state))
+        elif stage in self._stages and "images" in state:
+            start = Estimate.restored(state)
+        else:  # Nothing is done yet, or the run is now too short to have that stage.
+            return
+        own = candidates.with_fields(self._rough_specification(), record.chosen)
+        self._incumbent, self.stage = (
+            Incumbent(own, start, record.candidates, record.summary),
+            stage,
+        )
+        if stage == SOLVING:
+            with own_the_cores(self.settings.threads):
+                self._begin_solve(0.0).restore(state)
+
+    def _rough_specification(self) -> Specification:
+        """Return what was asked for, less the rule, noise norm and limits of the last solve."""
+        asked, usual = self._asked, Settings()
+        keep = asked.oversampling == 1 and not isinstance(asked.parameter, ParameterRule)
+        limits = {name: getattr(usual, name) for name in ("noise_norm", "basis_size", "tolerance")}
+        return replace(asked, parameter=asked.parameter if keep else None, **limits)
+
+    def _choice(self) -> Choice | None:
+        incumbent = self._incumbent
+        if not incumbent.candidates:
+            return None
+        summary = "; ".join(
+            filter(None, [candidates.describe(incumbent.specification), incumbent.remark])
+        )
+        chosen = candidates.chosen_fields(incumbent.specification)
+        return Choice(candidates=incumbent.candidates, chosen=chosen, summary=summary)
+
+    def _rough(self) -> Estimate:
+        """Return the best that is known before the last solve."""
+        estimate = self._incumbent.estimate or (self._latest and self._latest())
+        return estimate or Estimate(np.zeros(self._problem.shape, np.float32))
+
+
+class ScanRun(Run):
+    """A `Run` on a scan, which is first repaired.
+
+    Attributes
+    ----------
+    scan : Scan
+        As repaired. Its image may be larger than the one that was asked for.
+    """
+
+    def __init__(
+        self,
+        scan: Scan,
+        settings: Settings | None = None,
+        initial: ArrayLike | None = None,
+        flow: ArrayLike | None = None,
+    ) -> None:
+        settings, space = checked_settings(settings), scan.image_shape
+        with own_the_cores(settings.threads):
+            self.scan = repair_scan(scan, repairs=settings.repairs)
+            problem = Problem.of_scan(self.scan)
+        margins = np.subtract(self.scan.image_shape, space) // 2
+        self._window: Any = (..., *map(slice, margins, margins + space))
+
+        def padded(name: str, array: ArrayLike | None, *leading: int) -> Floats | None:
+            widths = [(0, 0)] * len(leading) + [(each, each) for each in margins]
+            shape = (*leading, *space)
+            return None if array is None else np.pad(as_floats(name, array, shape), widths, "edge")
+
+        initial = padded("initial", initial, scan.frames)
+        flow = padded("flow", flow, scan.frames - 1, len(space))
+        super().__init__(problem, settings, initial, flow, screened="spots" in settings.repairs)
+
+    def result(self) -> Result:
+        """Return the present iterate on the grid that was asked for, with the scan's units."""
+        result, scan = super().result(), self.scan
+        return replace(
+            result,
+            images=np.ascontiguousarray(result.images[self._window]),
+            flow=np.ascontiguousarray(result.flow[self._window]),
+            pixel_size=scan.pixel_size,
+            length_unit=scan.length_unit,
+            times=scan.frame_times,
+            time_unit=scan.time_unit,
+            findings=scan.findings,
+        )
+
+
+def warned_of_misfit(result: Result) -> Result:
+    """Return a finished `result`, after a warning if its model does not fit the data."""
+    # A short run has not had the time to fit; a bad geometry may keep a long one from converging.
+    long = len(result.history["residual"]) >= SHORT_RUN
+    if (result.converged or long) and result.fit and result.fit.cause:
+        warnings.warn(result.fit.cause, stacklevel=4)
+    return result
+
+
+def _checked_flow(flow: ArrayLike, problem: Problem, settings: Settings) -> Floats:
+    if not settings.motion:
+        raise ValueError("a flow was given, but the settings have motion=False")
+    frames, *space = problem.shape
+    return as_floats("flow", flow, (frames - 1, len(space), *space)).copy()
+
+
+def _check_model(problem: Problem, settings: Settings, *, tied: bool, started: bool) -> None:
+    """Refuse a given model or grid that the rest of the input rules out."""
+    frames, name, finer = problem.shape[0], settings.motion_model, settings.oversampling == 2
+    usual = candidates.specify(replace(settings, motion_model=None), frames=2).model
+    model = MODELS[name] if name else usual
+    if tied and (finer or (model is not usual and frames > 1)):
+        raise ValueError(
+            "a given flow, a flow estimator of your own and rounded warps need the motion model "
+            "'flow', on the grid that was asked for"
+        )
+    if finer and not problem.has_geometry:
+        raise ValueError("oversampling needs a geometry: a matrix or an operator has one grid")
+    if model.deforms and (started or frames == 1):
+        raise ValueError(f"the motion model {name!r} needs several frames, and no start image")
+    if model.deforms and len(set(problem.views.frames)) < frames:
+        raise ValueError(f"the motion model {name!r} needs data of shape (frames, views, bins)")

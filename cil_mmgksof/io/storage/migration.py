@@ -1,0 +1,37 @@
+"""The state in a checkpoint of an earlier version, as the present one holds it."""
+
+import json
+
+import numpy as np
+
+State = dict[str, np.ndarray]
+_HEAD_START = 101  # the iterations that version 2 credited to any start from an earlier solve
+
+
+def migrated(state: State, version: int) -> State:
+    """Return the `state` of a checkpoint of this `version` in the present form."""
+    for step in (_from_version_1, _from_version_2)[version - 1 :]:
+        state = step(state)
+    return state
+
+
+def _from_version_1(state: State) -> State:
+    """It chose no model, and kept other products in its subspace."""
+    added = {"model": "[{}, []]", "progress": 0.0, "stale_products": True}
+    return state | {name: np.array(value) for name, value in added.items()}
+
+
+def _from_version_2(state: State) -> State:
+    """It counted the rounds of another search, so a choice that was under way is made again."""
+    stage = "starting" if "round" in state else "solving"
+    chosen, candidates = ({}, []) if "round" in state else json.loads(state["model"].item())
+    incumbent = json.dumps({"chosen": chosen, "candidates": candidates, "summary": ""})
+    added = {"stage": np.array(stage), "incumbent": np.array(incumbent)}
+    if "round" in state:
+        return added
+    added["head_start"] = np.array(_HEAD_START if state["progress"] else 0)
+    if "knots" in state:  # Its spline was cubic in time too, and evenly spaced.
+        first, last = state["span"]
+        added["points"] = state["knots"]
+        added["breaks"] = np.linspace(first, last, len(state["knots"]) - 2)
+    return state | added

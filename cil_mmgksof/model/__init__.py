@@ -1,1 +1,0 @@
-"""Regularisers, settings, the alternation of images and flow, and the result."""

@@ -1,0 +1,25 @@
+"""A solid that moves, turns, swells or shears."""
+
+from cil_mmgksof.krylov.stencil import Stencil
+from cil_mmgksof.models.model import Model
+from cil_mmgksof.priors.prior import Prior
+
+
+class DeformingImage(Model):
+    """One image, carried by a deformation d: ``Σₜ ‖Hₜ W(dₜ) f − bₜ‖ₚᵖ + λ TV(f)``.
+
+    The deformation is fitted beforehand, by `registration`, and is held fixed here.
+
+    References
+    ----------
+    Zang et al., "Warp-and-project tomography for rapidly deforming objects", 2019.
+    """
+
+    name, description = "deformation", "one deforming image"
+    one_image = moves = deforms = True
+
+    def _make_operator(self) -> Stencil:
+        return self._deformed_projector()
+
+    def _make_prior(self) -> Prior:
+        return self._adaptive_prior()

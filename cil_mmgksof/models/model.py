@@ -1,0 +1,141 @@
+"""What every model of the object provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from numpy.typing import NDArray
+
+from cil_mmgksof.checks import as_floats
+from cil_mmgksof.krylov.linear import Floats
+from cil_mmgksof.krylov.stencil import Probed, Stencil
+from cil_mmgksof.models.estimate import Estimate
+from cil_mmgksof.models.specification import Specification
+from cil_mmgksof.motion.moving import MovingProjector
+from cil_mmgksof.motion.sampling import places
+from cil_mmgksof.priors.adaptive import AdaptivePrior
+from cil_mmgksof.priors.prior import Prior
+from cil_mmgksof.problem.problem import Problem
+
+
+class Model(ABC):
+    """The objective ``‖Au − b‖ₚᵖ + λ Θ(u)`` of one model on one grid, and the model's motion.
+
+    A subclass gives A and the terms of Θ. If it estimates a flow, it also gives `update`.
+
+    Attributes
+    ----------
+    name, description : str
+        What `Settings.motion_model` calls it, and what a report does.
+    one_image : bool
+        Whether one image stands for all frames.
+    moves, deforms : bool
+        Whether it has a motion, and whether it needs a fitted deformation to start from.
+    shape : (frames or 1, *space)
+        Of the unknowns u.
+    operator : Stencil
+        A: the projector, after any motion up to each view's time.
+    prior : Prior
+        Θ.
+    first_update : int or None
+        The iteration of a solve from nothing at which `update` is first due; None for never.
+    """
+
+    name: ClassVar[str]
+    description: ClassVar[str]
+    one_image: ClassVar[bool] = False
+    moves: ClassVar[bool] = False
+    deforms: ClassVar[bool] = False
+    first_update: int | None = None
+
+    def __init__(
+        self, problem: Problem, specification: Specification, start: Estimate | None
+    ) -> None:
+        self._problem, self._specification = problem, specification
+        self.shape = (1, *problem.shape[1:]) if self.one_image else problem.shape
+        self._deformation = start.deformation if start and self.deforms else None
+        self._flows: dict[str, Floats] = {}
+        self.operator, self.prior = self._make_operator(), self._make_prior()
+
+    @abstractmethod
+    def _make_operator(self) -> Stencil:
+        """Return A."""
+
+    @abstractmethod
+    def _make_prior(self) -> Prior:
+        """Return Θ."""
+
+    def update(self, images: Floats, age: int) -> list[Stencil]:
+        """Estimate the flow of `images` after `age` iterations; return the operators it changed."""
+        return self._follow()
+
+    def _follow(self) -> list[Stencil]:
+        """Make the operators follow the stored flows, and return those that changed."""
+        return []
+
+    @classmethod
+    def shows_motion(cls, images: Floats) -> bool:
+        """Say whether `images` that it made without motion are seen to move all the same."""
+        return False
+
+    @property
+    def awaits_flow(self) -> bool:
+        """Whether it has no motion yet, though it is to estimate one."""
+        return self.first_update is not None and not self._flows and not self._deformation
+
+    def estimate(self, images: Floats) -> Estimate:
+        """Return `images`, of the unknowns' shape, together with the present motion."""
+        return Estimate(images, self._flows.get("midway_flow"), self._deformation)
+
+    def flow(self, images: Floats, space: tuple[int, ...]) -> Floats:
+        """Return the whole motion between frames, shape (frames - 1, len(space), *space)."""
+        return self.estimate(images).flow(self._problem.views.frame_times, space)
+
+    def state(self) -> dict[str, NDArray[Any]]:
+        """Return all that changes during a solve, and the deformation."""
+        deformation = self._deformation.state() if self._deformation else {}
+        return self.prior.state() | self._flows | deformation
+
+    def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
+        """Go back to a `state`."""
+        self.prior.restore(state)
+        self._flows = {key: as_floats(key, state[key]) for key in state if key.endswith("flow")}
+        if any(flow.shape[:2] != self._flow_shape[:2] for flow in self._flows.values()):
+            raise ValueError("the stored flow belongs to a problem of another size")
+        if self._flows:
+            self._follow()
+
+    @property
+    def _flow_shape(self) -> tuple[int, ...]:
+        return self.shape[0] - 1, len(self.shape) - 1, *self.shape[1:]
+
+    def _estimated_flow(self, images: Floats) -> Floats:
+        flow = self._specification.flow_estimator(images)
+        return as_floats("the flow estimator's result", flow, self._flow_shape).copy()
+
+    def _adaptive_prior(self, along_flow: Stencil | None = None) -> AdaptivePrior:
+        own = self._specification
+        return AdaptivePrior(
+            self._problem,
+            images=self.shape[0],
+            along_flow=along_flow,
+            q=own.q,
+            smoothing=own.smoothing,
+            isotropic=own.isotropic,
+            motion_weight=own.motion_weight,
+            motion_strength=own.motion_strength,
+        )
+
+    def _deformed_projector(self) -> Stencil:
+        """Return ``H W``, where W carries the unknowns along the deformation."""
+        deformation, space = self._deformation, self.shape[1:]
+        assert deformation is not None
+        instants = self._problem.instants(deformation.instants_needed(space))
+        moving = MovingProjector(instants, self.shape)
+        moving.places = places(deformation.field(instants.times.reshape(-1), space), space)
+        return self._probed(moving)
+
+    def _probed(self, moving: MovingProjector) -> Stencil:
+        problem = self._problem
+        mean_square = problem.measured.operator.mean_square * problem.shape[0] / self.shape[0]
+        return Probed(moving, mean_square=mean_square)

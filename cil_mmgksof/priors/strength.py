@@ -1,0 +1,54 @@
+"""The default λ."""
+
+import numpy as np
+
+from cil_mmgksof.krylov.linear import Floats
+from cil_mmgksof.problem.measurements import Measurements
+from cil_mmgksof.scan.noise import roughness
+
+# A residual is never believed to be smaller than this share of the noise in the sinogram, nor its
+# rough part smaller than this share of the whole: the model's error may be smooth.
+_LEAST_OF_NOISE, _LEAST_OF_RESIDUAL = 0.3, 0.7
+OUTLIER = 3.0  # noise levels: the data's ε, beyond which p < 2 begins to discount a residual
+
+
+def residual_scale(
+    residual: Floats | None,
+    measured: Measurements,
+    *,
+    p: float = 2.0,
+    noise_norm: float | None = None,
+    settled: bool = True,
+) -> float:
+    """Return σ, the size of a typical residual: noise, and whatever the model cannot explain.
+
+    For p < 2 it is measured by its influence, the data term's derivative. Until the iteration has
+    `settled`, only the residual's rough part counts.
+    """
+
+    def influence(values: np.ndarray) -> np.ndarray:
+        return p / 2 * values * (values**2 + (OUTLIER * measured.noise) ** 2) ** (p / 2 - 1)
+
+    noise = noise_norm / measured.count**0.5 if noise_norm else _LEAST_OF_NOISE * measured.noise
+    levels = [float(influence(np.array(noise)))]
+    if residual is not None:
+        lines = residual.reshape(measured.data.shape)
+        influences = lines if p == 2 else influence(lines.astype(float))
+        # Rays through air alone have no discretisation error, and would dilute that of the others.
+        levels.append(roughness(influences, measured.weights * measured.meets_object))
+        if settled:
+            square = (
+                np.einsum("ij,ij,ij", measured.weights, influences, influences, dtype=float)
+                / measured.count
+            )
+            levels.append(_LEAST_OF_RESIDUAL * float(square) ** 0.5)
+    return max(levels)
+
+
+def matched_parameter(sigma: float, measured: Measurements, q: float, scale: float) -> float:
+    """Return the λ at which the regulariser acts on a pixel as hard as the noise does.
+
+    Noise of scale `sigma` adds about ``σ‖h‖`` to the gradient, where ``h`` is the pixel's column
+    of H.
+    """
+    return sigma * measured.operator.mean_square**0.5 * scale ** (1 - q) / q

@@ -1,0 +1,172 @@
+"""What a reconstruction returns."""
+
+from dataclasses import dataclass
+
+from numpy.typing import ArrayLike
+
+from cil_mmgksof.analysis import kinematics
+from cil_mmgksof.analysis.confidence import WINDOW, flow_confidence, path_confidence
+from cil_mmgksof.analysis.grid import Grid, make_grid
+from cil_mmgksof.analysis.strain import Kind, Strain, strain
+from cil_mmgksof.krylov.linear import Doubles, Floats
+from cil_mmgksof.repair.misfit import Fit
+from cil_mmgksof.scan.findings import Finding
+from cil_mmgksof.selection.evidence import Choice
+from cil_mmgksof.settings import Settings
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Result:
+    """Images, flow, how they came about, and what can be measured from them.
+
+    Attributes
+    ----------
+    images : float32 array, shape (frames, *space)
+        Attenuation, in the data's units a unit of length.
+    flow : float32 array, shape (frames - 1, len(space), *space)
+        Pixels a frame, components in array-axis order: what is at ``x`` in frame ``t`` is at
+        ``x + flow[t, :, x]`` in the next.
+    settings : Settings
+        The settings that were given.
+    converged : bool
+        Whether the stopping test was met.
+    stop_reason : str
+        Why the iteration ended, in words.
+    noise_norm : float
+        The norm of the noise in all the data, as given or as estimated, in the data's units.
+    history : dict of float64 arrays, shape (iterations,)
+        ``"parameter"`` (λ), ``"residual"`` (‖Hu − b‖₂), ``"objective"`` and ``"change"`` (the
+        step's length over the images' norm), after each iteration. Like `noise_norm`, the residual
+        carries the measurements' weights, scaled to a mean of 1.
+    pixel_size : float, or tuple of float
+        The side of a pixel or voxel; if its sides differ, one for each axis of space.
+    times : float64 array, shape (frames,), optional
+        The time that each frame stands for. Without them, time counts frames.
+    length_unit, time_unit : str, optional
+        The units of `pixel_size` and `times`, where they are known.
+    findings : tuple of Finding
+        The faults of the instrument that were found.
+    choice : Choice, optional
+        The models that were tried, if any choice was made.
+    fit : Fit, optional
+        The residual against the noise.
+    """
+
+    images: Floats
+    flow: Floats
+    settings: Settings
+    converged: bool
+    stop_reason: str
+    noise_norm: float
+    history: dict[str, Doubles]
+    pixel_size: float | tuple[float, ...] = 1.0
+    times: Doubles | None = None
+    length_unit: str | None = None
+    time_unit: str | None = None
+    findings: tuple[Finding, ...] = ()
+    choice: Choice | None = None
+    fit: Fit | None = None
+
+    @property
+    def grid(self) -> Grid:
+        """The `spacing` along each axis, the `times` and the units' names, for labels and sums."""
+        return make_grid(
+            self.images.shape,
+            pixel_size=self.pixel_size,
+            times=self.times,
+            length_unit=self.length_unit,
+            time_unit=self.time_unit,
+        )
+
+    def velocity(self) -> Floats:
+        """Return the flow in units of length a unit of time.
+
+        Returns
+        -------
+        float32 array, shape (frames - 1, len(space), *space)
+            The mean velocity, from frame ``t`` to the next, of what is at each pixel of frame
+            ``t``. Components are in array-axis order.
+        """
+        return kinematics.velocity(self.flow, self.grid)
+
+    def displacement(self, reference: int = 0) -> Floats:
+        """Return how far the material at each pixel of one frame has moved in every frame.
+
+        Parameters
+        ----------
+        reference : int
+            The frame whose pixels are followed, forwards and backwards in time.
+
+        Returns
+        -------
+        float32 array, shape (frames, len(space), *space)
+            In units of length, and 0 in the reference frame. Material that leaves the image goes
+            on with the flow at the border, and has a `confidence` of 0.
+        """
+        return kinematics.displacement(self.flow, self.grid, reference=reference)
+
+    def strain(
+        self, reference: int = 0, *, kind: Kind = "green-lagrange", smoothing: float = 0.0
+    ) -> Strain:
+        """Return the strain of the material at each pixel of one frame, in every frame.
+
+        Parameters
+        ----------
+        reference : int
+            The frame that counts as unstrained.
+        kind : {"green-lagrange", "small"}
+            The small strain is the linear one, which mistakes a large rotation for compression.
+        smoothing : float
+            The standard deviation, in pixels, of a Gaussian gauge over which it is averaged.
+
+        Returns
+        -------
+        Strain
+            Its `tensor`, of shape (frames, len(space), len(space), *space), and its `volumetric`
+            and `shear` parts, of shape (frames, *space).
+        """
+        moved = self.displacement(reference)
+        return strain(moved, self.grid.spacing, kind=kind, smoothing=smoothing)
+
+    def tracks(self, points: ArrayLike, reference: int = 0) -> Doubles:
+        """Return where some material points of one frame are in every frame.
+
+        Parameters
+        ----------
+        points : array, shape (n, len(space))
+            Positions in units of length and array-axis order, from the centre of the first pixel:
+            an array index times the pixel size.
+        reference : int
+            The frame in which they are given.
+
+        Returns
+        -------
+        float64 array, shape (frames, n, len(space))
+            Positions like `points`; NaN once a point has left the image.
+        """
+        return kinematics.tracks(self.flow, self.grid, points, reference=reference)
+
+    def confidence(self, reference: int | None = None, *, window: float = WINDOW) -> Floats:
+        """Return how far the motion can be believed at each pixel, from 0 to 1.
+
+        It is low in air, in featureless regions, along straight edges and where the contrast
+        changes. Above 0.5, the images around a pixel fix its motion.
+
+        Parameters
+        ----------
+        reference : int, optional
+            Give it for the confidence in `displacement` and `strain` from that frame.
+        window : float
+            The standard deviation, in pixels, of the neighbourhood that is judged. Widen it if the
+            object's features are much coarser than ten pixels.
+
+        Returns
+        -------
+        float32 array
+            Of shape (frames - 1, *space), for the flow and the velocity; with a `reference`, of
+            shape (frames, *space), for the pixels of that frame.
+        """
+        scores = flow_confidence(self.images, self.flow, window=window)
+        if reference is None:
+            return scores
+        return path_confidence(scores, self.flow, reference=reference)

@@ -1,0 +1,1 @@
+"""The choice of a model and its weights, by views that were left out."""

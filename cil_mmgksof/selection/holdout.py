@@ -1,0 +1,61 @@
+"""Hold-out validation: how well a candidate predicts the views that it was not shown.
+
+References
+----------
+Roberts et al., "Cross-validation strategies for data with temporal, spatial, hierarchical, or
+phylogenetic structure", 2017: dependent data are left out in blocks.
+"""
+
+import numpy as np
+
+from cil_mmgksof.krylov.linear import Doubles, Floats
+from cil_mmgksof.problem.groups import group_views, originals, twins
+from cil_mmgksof.problem.problem import Problem
+from cil_mmgksof.scan.framing import Indices
+
+# A tenth of the views is left out, but up to a sixth if that would be too few to judge by.
+_LEAST_SHARE, _MOST_SHARE, _ENOUGH_GROUPS = 1 / 10, 1 / 6, 8
+_GOLDEN_SECTION = (5**0.5 - 1) / 2
+
+
+def leave_out(problem: Problem) -> Indices:
+    """Return for each view the left-out group that it is in, or -1 if it stays in.
+
+    The groups are evenly spread, at no fixed place in a frame. A view whose near twin stayed in
+    would be predicted by any image that fits that twin.
+    """
+    alive = np.setdiff1d(originals(problem), [-1])
+    together = np.mean([len(twins(problem, view)) for view in alive[:: len(alive) // 16 + 1]])
+    share = np.clip(_ENOUGH_GROUPS * together / len(alive), _LEAST_SHARE, _MOST_SHARE)
+    stretches = np.arange(int(share * len(alive) / together + 1e-9))
+    # These places take in every direction in turn, and no two are neighbours.
+    places = stretches + (stretches + 1) * _GOLDEN_SECTION % 1
+    return group_views(problem, alive[(places * len(alive) / max(len(stretches), 1)).astype(int)])
+
+
+class HoldOut:
+    """Measures a residual in the left-out `groups` of views.
+
+    Projecting smooths, so a plain residual hardly sees the fine detail that an image gets wrong.
+    Under the filter of filtered back-projection, the error of the views measures that of the
+    images. The ramp has Hann's window, since the finest detail of a view is mostly aliasing and
+    noise.
+    """
+
+    def __init__(self, problem: Problem, groups: Indices) -> None:
+        of_line = groups[problem.views.of_line]
+        self._lines, self._groups = of_line >= 0, of_line[of_line >= 0]
+        self._roots = np.sqrt(problem.measured.weights[self._lines])
+        self._size = self._energies(problem.measured.data).sum() or 1.0
+
+    def squares(self, residual: Floats) -> Doubles:
+        """Return each group's squared error over the square of all the left-out data."""
+        return self._energies(residual.reshape(len(self._lines), -1)) / self._size
+
+    def _energies(self, lines: Floats) -> Doubles:
+        values = lines[self._lines].astype(float) * self._roots
+        bins = values.shape[1]
+        frequencies = np.fft.rfftfreq(2 * bins)
+        spectrum = np.fft.rfft(values, 2 * bins) * frequencies**0.5 * np.cos(np.pi * frequencies)
+        energies = np.sum(np.fft.irfft(spectrum)[:, :bins] ** 2, axis=1)
+        return np.bincount(self._groups, energies).astype(float)

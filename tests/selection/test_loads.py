@@ -1,0 +1,43 @@
+"""With no options, a load is measured as it was applied, and rest is said only of rest."""
+
+import re
+
+import numpy as np
+import pytest
+from specimen import FRAMES, INSIDE, loaded, strain_of
+
+from cil_mmgksof import reconstruct
+
+
+@pytest.mark.parametrize(
+    "percent",
+    [
+        pytest.param([0, 0.4, 0.8, 1.2, 1.6, 2], id="small"),
+        pytest.param([0, -2, -4, -12, -6, -2], id="peak"),
+        pytest.param([0, -1, -1, -1, -6, -6], id="pause"),
+        pytest.param([0, -3, 0, -3, 0, -3], id="cycles"),
+    ],
+)
+def test_load_steps_are_not_flattened(percent):
+    result = reconstruct(loaded(np.divide(percent, 100)))
+    found = 100 * np.median(strain_of(result)[:, 0, 0], axis=1)
+    np.testing.assert_allclose(found, percent, atol=0.6)
+    assert "at rest" not in result.choice.summary
+
+
+def test_a_rigid_slip_is_no_strain():
+    slips = [0, 0, 0, 2.5, 2.5, 2.5]
+    result = reconstruct(loaded(0.0, slips))
+    np.testing.assert_allclose(result.displacement()[:, 1, INSIDE].mean(axis=1), slips, atol=0.06)
+    assert abs(strain_of(result)).mean(axis=-1).max() < 0.006
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_rest_is_said_with_a_strain_that_would_indeed_have_been_seen(seed):
+    result = reconstruct(loaded(0.0, seed=seed))
+    assert not result.flow.any()
+    limit = float(re.search(r"at rest: a steady strain of (\S+) %", result.choice.summary)[1]) / 100
+    assert limit < 0.02
+    # At the limit itself, half of such scans would show it.
+    strained = reconstruct(loaded(np.linspace(0, 1.5 * limit, FRAMES), seed=seed + 10))
+    assert np.median(strain_of(strained)[-1, 0, 0]) == pytest.approx(1.5 * limit, rel=0.5)
