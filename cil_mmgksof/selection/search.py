@@ -104,7 +104,10 @@ class Search:
         else:
             chosen = replace(winner.specification, oversampling=asked.oversampling)
             winner = replace(winner, specification=chosen)
-        remark = worth if winner.specification.model.moves else remark
+        if winner.specification.model.moves:
+            remark = worth
+        elif struck:
+            remark = "the data show a small motion or change, which no model of motion explained"
         return Incumbent(winner.specification, winner.estimate, evidence, remark)
 
     def _try_models(
@@ -122,13 +125,12 @@ class Search:
                 work = self._trials.solve(own, frames, _MODEL_ITERATIONS, rival=rival)
                 trials[model] = yield from work
         struck, remark, deforming = [], "", [model for model in models if model.deforms]
-        while len(models) > 1 and asked.motion and not remark:
+        if len(models) > 1 and asked.motion:
             best = simplest_unbeaten([trials[model] for model in models if model in trials])
-            if best.specification.model.moves:
-                break
-            if not (remark := (yield from self._rest(best))):
-                struck.append(trials.pop(best.specification.model))
-            elif best.specification.model.one_image:  # Nothing changes, so nothing deforms.
+            model = best.specification.model
+            if not model.moves and not (remark := (yield from self._rest(best))):
+                struck.append(trials.pop(model))
+            elif model.one_image:  # Nothing changes, so nothing deforms.
                 deforming = []
         if deforming:
             trials |= yield from self._try_deforming(base, deforming, frames, _best(trials))
@@ -148,12 +150,15 @@ class Search:
             return {models[0]: fit}
         if "stiffness_in_time" in self._open:
             fit = yield from self._stiffness_in_time(fit)
-        trials, solve = {}, self._trials.solve
+        usual = fit
+        if "stiffness_in_space" in self._open:
+            fit = yield from self._nearly_affine(usual)
+        trials, solve, ladders = {}, self._trials.solve, candidates.SOFTER if fit is usual else ()
         for model in models:
             own = replace(fit.specification, model=model)
             if model.one_image:
                 stiff = Incumbent(own, fit.estimate)
-                best = yield from self._climb(candidates.STIFFNESS, self._trials.refit, stiff)
+                best = yield from self._climb(ladders, self._trials.refit, stiff)
                 assert best.estimate is not None
                 work = solve(best.specification, best.estimate, _MODEL_ITERATIONS, rival=rival)
             else:  # Its frames have yet to part, and a softer fit would take change for motion.
@@ -198,6 +203,15 @@ class Search:
         if strain := (yield from least_strain_seen(problem, trial, test)):
             return f"at rest: a steady strain of {100 * strain:.2g} % would have been seen"
         return "no motion was found, but these views could not have shown a small one"
+
+    def _nearly_affine(self, start: Trial) -> Work[Trial]:
+        """Return a far stiffer fit if that loses nothing: it measures a small strain best."""
+        own = replace(start.specification, stiffness_in_space=candidates.NEARLY_AFFINE)
+        stiff = yield from self._trials.refit(own, start.estimate)
+        if predicts_better(start.squares, stiff.squares):
+            return start
+        bending = residual_motion(self._trials.problem, stiff).p_value(stiff.residual)
+        return stiff if bending > _FLATTENING_LEVEL else start
 
     def _stiffness_in_time(self, start: Trial) -> Work[Trial]:
         """Return the stiffest fit that flattens no step, pause or peak that the views can see."""
