@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from .interruption import outliving_the_terminal
 from .messages import describe_evidence
-from .scan_options import add_scan_options, load_scan, reading_options
+from .scan_options import add_scan_options, load_scan, reading_options, source
 
 if TYPE_CHECKING:
     from cil_mmgksof.scan.record import Scan
@@ -29,7 +29,7 @@ def run(options: argparse.Namespace) -> None:
     """Print one fact a line."""
     from cil_mmgksof.io.storage.results import stored_kind
 
-    kind = stored_kind(options.input)
+    kind = stored_kind(options.input) if options.input.is_file() and not options.steps else None
     if kind == "store":
         print(*_describe_store(options.input), sep="\n")
         return
@@ -49,7 +49,7 @@ def _load_what_fits(options: argparse.Namespace) -> tuple["Scan", float]:
     try:
         return load_scan(options)[0], 1.0
     except MemoryError:
-        extent = read_extent(options.input, **reading_options(options))
+        extent = read_extent(source(options), **reading_options(options))
         rows = range(extent.rows) if options.slices is None else options.slices
         if not extent.in_parts or not isinstance(rows, range) or len(rows) <= _SAMPLE_ROWS:
             raise

@@ -50,6 +50,7 @@ _GROUPS: dict[str, dict[str, tuple[Any, Any, str]]] = {
         "angles": (_angles, "FILE|A:B|A..B", "text or .npy; 0:180 leaves out 180, 0..180 has it"),
         "angle_unit": (str, "UNIT", "degree or radian"),
         "angle_column": (str, "NAME|N", "of a table: a heading, or a number from 1"),
+        "views_per_sweep": (int, "N", "a range of angles starts again after N views"),
         "times": (Path, "FILE", "when each view or frame was taken, as text or .npy"),
         "time_unit": (str, "UNIT", "such as s or min"),
         "time_column": (str, "NAME|N", "of a table: a heading, or a number from 1"),
@@ -80,6 +81,9 @@ _GROUPS: dict[str, dict[str, tuple[Any, Any, str]]] = {
 def add_scan_options(parser: argparse.ArgumentParser) -> None:
     """Add the input and the options that `load_scan` uses."""
     parser.add_argument("input", type=Path, help="a scan's file, or a folder of TIFFs")
+    parser.add_argument(
+        "steps", type=Path, nargs="*", default=[], help="the later steps of a series, each a frame"
+    )
     # Otherwise argparse takes "-90:90" and "-1e-3" for options. None of ours begins with a digit.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
     groups = {}
@@ -103,11 +107,16 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
     add("--keep-views", type=int, metavar="N", help="use N views a frame, and predict the rest")
 
 
+def source(options: argparse.Namespace) -> list[Path]:
+    """Return the scan, or the steps of a series, as `read` takes them."""
+    return [options.input, *options.steps]
+
+
 def input_paths(options: argparse.Namespace) -> list[Path]:
     """Return every file that `load_scan` reads."""
     from cil_mmgksof.io.ingest.extent import anchored
 
-    return anchored(options.input, reading_options(options))[2]
+    return anchored(source(options), reading_options(options))[2]
 
 
 def reading_options(options: argparse.Namespace) -> dict[str, Any]:
@@ -139,7 +148,7 @@ def load_scan(options: argparse.Namespace) -> tuple["Scan", "Scan | None"]:
     from cil_mmgksof.scan.framing import thin_views
 
     cut = framing(options)
-    scan = read(options.input, **reading_options(options))
+    scan = read(source(options), **reading_options(options))
     if cut:
         scan = cut(scan)
     if options.keep_views is None:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from .messages import say_finding
-from .scan_options import framing, reading_options
+from .scan_options import framing, reading_options, source
 
 if TYPE_CHECKING:
     from cil_mmgksof.scan.record import Scan
@@ -44,7 +44,7 @@ def run_slabs(options: argparse.Namespace, settings: "Settings") -> dict[str, An
     from cil_mmgksof.slabs import reconstruct_slabs
 
     reconstruct_slabs(
-        options.input,
+        source(options),
         options.output,
         slab=options.slab,
         margin=options.margin,

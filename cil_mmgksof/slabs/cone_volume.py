@@ -23,7 +23,12 @@ class ConeVolume(Volume):
     """
 
     def __init__(
-        self, path: Path, reading: Mapping[str, Any], rows: range, prepare: Prepare, extent: Extent
+        self,
+        path: list[Path],
+        reading: Mapping[str, Any],
+        rows: range,
+        prepare: Prepare,
+        extent: Extent,
     ) -> None:
         super().__init__(path, {**reading, "image_shape": extent.image_shape}, rows, prepare, False)
         self._cone, self._plane = Cone.of(extent), extent.image_shape[1:]

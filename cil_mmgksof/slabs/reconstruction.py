@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from pathlib import Path
@@ -34,7 +34,7 @@ _MARGIN = 4
 
 
 def reconstruct_slabs(
-    source: PathLike,
+    source: PathLike | Sequence[PathLike],
     output: PathLike,
     *,
     slab: int,
@@ -56,9 +56,9 @@ def reconstruct_slabs(
 
     Parameters
     ----------
-    source : path
-        A scan in HDF5, NeXus, .npy, TIFF or Nikon's format. Each task reads only the detector rows
-        that see its slices.
+    source : path, or list of paths
+        A scan in HDF5, NeXus, .npy, TIFF or Nikon's format, or a series of them as `read` takes it.
+        Each task reads only the detector rows that see its slices.
     output : path
         The store, ending in .h5 or .hdf5; `read_result` opens it. It holds images of shape
         (frames, slices, rows, columns) and flow of shape (frames - 1, 3, slices, rows, columns).

@@ -1,11 +1,10 @@
 """Opening a scan to be read in slabs."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-from cil_mmgksof.io.atomic import PathLike
 from cil_mmgksof.io.ingest.extent import anchored, count_slices, read_extent
+from cil_mmgksof.io.ingest.series import Source
 from cil_mmgksof.io.loading import slice_range
 
 from .cone_volume import ConeVolume
@@ -13,15 +12,15 @@ from .volume import Prepare, Volume
 
 
 def open_volume(
-    path: PathLike, reading: Mapping[str, Any], prepare: Prepare, *, version_1: bool = False
+    path: Source, reading: Mapping[str, Any], prepare: Prepare, *, version_1: bool = False
 ) -> Volume:
     """Return the volume in a file, without reading its measurements; `reading` is for `read`."""
     whole_path, options, _ = anchored(path, reading)  # A worker may be in another folder.
     chosen = options.pop("slices", None)
-    count = count_slices(Path(path), **options)
+    count = count_slices(path, **options)
     rows = range(count)[slice_range(chosen, count)]
     if len(rows) == 1:
-        raise ValueError(f"{path}: the scan is one slice, so it cannot be cut into slabs")
+        raise ValueError(f"{whole_path[0]}: the scan is one slice, so it cannot be cut into slabs")
     extent = read_extent(path, **options)
     if extent.is_cone:
         return ConeVolume(whole_path, options, rows, prepare, extent)

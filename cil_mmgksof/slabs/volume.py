@@ -33,7 +33,12 @@ class Volume:
     """
 
     def __init__(
-        self, path: Path, reading: Mapping[str, Any], rows: range, prepare: Prepare, version_1: bool
+        self,
+        path: list[Path],
+        reading: Mapping[str, Any],
+        rows: range,
+        prepare: Prepare,
+        version_1: bool,
     ) -> None:
         self._path, self._reading, self._rows = path, reading, rows
         self._prepare, self._version_1 = prepare, version_1

@@ -2,15 +2,17 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from cil_mmgksof.io.atomic import PathLike
+import numpy as np
+
 from cil_mmgksof.io.ingest.flats import is_air
 from cil_mmgksof.io.ingest.image_grid import is_cone, is_plane
 from cil_mmgksof.io.ingest.opening import open_scan
 from cil_mmgksof.io.ingest.reading import given_options
+from cil_mmgksof.io.ingest.series import Source, find_steps, options_by_step
 from cil_mmgksof.io.ingest.settling import settle
 from cil_mmgksof.io.loading import Fields, blaming, container
 from cil_mmgksof.io.readers import folder
@@ -49,9 +51,19 @@ class Extent:
     geometry: Fields
 
 
-def read_extent(path: PathLike, **reading: Any) -> Extent:
+def read_extent(source: Source, **reading: Any) -> Extent:
     """Return the sizes of the whole scan. The options are `read`'s, and `slices` is ignored."""
-    path, options = Path(path), given_options(reading | {"slices": None})
+    steps = options_by_step(source, given_options(reading | {"slices": None}))
+    first, *others = extents = [_extent(*step) for step in steps]
+    if not others:
+        return first
+    geometry = {name: value for name, value in first.geometry.items() if name != "times"}
+    if "angles" in geometry and {each.views for each in others} == {first.views}:
+        geometry["angles"] = np.concatenate([each.geometry["angles"] for each in extents])
+    return replace(first, frames=sum(each.frames for each in extents), geometry=geometry)
+
+
+def _extent(path: Path, options: Mapping[str, Any]) -> Extent:
     with blaming(path), open_scan(path, options) as fields:
         settle(fields, options)
         frames, rows, views, bins = fields["sinogram"].binned_shape(options.get("binning", 1))
@@ -63,9 +75,9 @@ def read_extent(path: PathLike, **reading: Any) -> Extent:
     return Extent(frames, rows, views, bins, shape, cone, container(path) in _IN_PARTS, geometry)
 
 
-def count_slices(path: Path, **reading: Any) -> int:
+def count_slices(source: Source, **reading: Any) -> int:
     """Return the number of detector rows in a file that can be read in parts, after binning."""
-    options = given_options(reading)
+    path, options = options_by_step(source, given_options(reading))[0]
     with blaming(path):
         if container(path) not in _IN_PARTS:
             raise ValueError(
@@ -76,18 +88,26 @@ def count_slices(path: Path, **reading: Any) -> int:
             return fields["sinogram"].binned_shape(options.get("binning", 1))[1]
 
 
-def anchored(path: PathLike, reading: Mapping[str, Any]) -> tuple[Path, dict[str, Any], list[Path]]:
-    """Return a path and options of `read` that hold in any working directory, and their files."""
-    path, options = Path(path).absolute(), dict(reading)
-    files = [path]
+def anchored(
+    scan: Source, reading: Mapping[str, Any]
+) -> tuple[list[Path], dict[str, Any], list[Path]]:
+    """Return the steps and options of `read` that hold in any working directory, and all files."""
+    steps, options = (
+        [each.absolute() for each in find_steps(scan, given_options(reading))],
+        dict(reading),
+    )
+    files, beside = [*steps], steps[0] if len(steps) == 1 else steps[0].parent
     for name in ("angles", "times", "flat", "dark"):
         source = reading.get(name)
         if not isinstance(source, str | os.PathLike) or is_air(source) or parse_range(source):
             continue
         if name in ("flat", "dark"):
-            options[name] = folder.locate(source, path).absolute()
+            options[name] = folder.locate(source, beside)
+            if len(steps) > 1 and not folder.matches(options[name]):
+                continue  # Each step has its own.
+            options[name] = options[name].absolute()
             files += folder.matches(options[name])
         else:
             options[name] = Path(source).absolute()
         files.append(options[name])
-    return path, options, files
+    return steps, options, files

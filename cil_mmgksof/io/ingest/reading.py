@@ -19,18 +19,21 @@ from cil_mmgksof.io.ingest.exposures import Window
 from cil_mmgksof.io.ingest.flats import find_fields, load_fields
 from cil_mmgksof.io.ingest.image_grid import cut_grid, is_cone, is_plane
 from cil_mmgksof.io.ingest.opening import open_scan
-from cil_mmgksof.io.ingest.plausibility import check_values
+from cil_mmgksof.io.ingest.plausibility import check_sweeps, check_values
+from cil_mmgksof.io.ingest.series import join_steps, options_by_step
 from cil_mmgksof.io.ingest.settling import settle
 from cil_mmgksof.io.loading import Fields, blaming, slice_range
+from cil_mmgksof.io.readers.angles import parse_range
 from cil_mmgksof.scan.record import Scan
 
 
 def read(
-    path: PathLike,
+    path: PathLike | Sequence[PathLike],
     *,
     angles: PathLike | ArrayLike | None = None,
     angle_unit: Literal["degree", "radian"] | None = None,
     angle_column: str | int | None = None,
+    views_per_sweep: int | None = None,
     times: PathLike | ArrayLike | None = None,
     time_unit: str | None = None,
     time_column: str | int | None = None,
@@ -62,12 +65,15 @@ def read(
     path
         The scan layout (.npz or HDF5), NXtomo, CIL NeXus, Data Exchange, a MAT file with a matrix
         or a HelTomo struct, a Nikon or Zeiss file, or a bare array: .npy, TIFF or a folder of
-        TIFFs. A continuous scan is read as one frame; `cut_frames` divides it.
+        TIFFs. A continuous scan is read as one frame; `cut_frames` divides it. A list of these, a
+        pattern or their parent folder is a series, in which each is a frame.
     angles
         A text or .npy file, or an array: (views,), (frames · views,) or (frames, views). Or a
         range for each frame: ``"0:180"`` stops a step short of 180, and ``"0..360"`` includes 360.
     angle_unit
         By default what the file says, or else degrees.
+    views_per_sweep
+        Let a range of angles start again after this many views.
     times
         A text or .npy file, or an array: (frames, views), (frames · views,) or (frames,).
     angle_column, time_column
@@ -120,15 +126,22 @@ def read(
         than the image, or something in the file is passed over.
     """
     options = given_options(locals())
-    path = Path(options.pop("path"))
+    steps = options_by_step(options.pop("path"), options)
+    scans = [_read_one(*step) for step in steps]
+    scan = scans[0] if len(scans) == 1 else join_steps([at for at, _ in steps], scans, options)
+    check_values(scan)
+    if parse_range(angles) and views_per_sweep is None:
+        check_sweeps(scan)
+    return scan
+
+
+def _read_one(path: Path, options: Mapping[str, Any]) -> Scan:
     with blaming(path):
         with open_scan(path, options) as fields:
             settle(fields, options)
-            find_fields(fields, path, flat=flat, dark=dark)
+            find_fields(fields, path, flat=options.get("flat"), dark=options.get("dark"))
             _load(fields, options)
-        scan = Scan(**fields)
-    check_values(scan)
-    return scan
+        return Scan(**fields)
 
 
 def given_options(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -136,7 +149,8 @@ def given_options(options: Mapping[str, Any]) -> dict[str, Any]:
     given = {name: value for name, value in options.items() if value is not None}
     if not isinstance(given.get("slices", 0), int | np.integer | range):
         raise ValueError(f"slices must be an index or a range; got {given['slices']!r}")
-    check_count("binning", given.get("binning", 1), at_least=1)
+    for name in ("binning", "views_per_sweep"):
+        check_count(name, given.get(name, 1), at_least=1)
     return given
 
 

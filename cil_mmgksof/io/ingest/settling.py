@@ -9,7 +9,7 @@ import numpy as np
 from cil_mmgksof.io.ingest.image_grid import settle_grid
 from cil_mmgksof.io.ingest.plausibility import check_angle_unit, check_turning
 from cil_mmgksof.io.loading import Fields, log
-from cil_mmgksof.io.readers.angles import load_angles
+from cil_mmgksof.io.readers.angles import load_angles, parse_range
 from cil_mmgksof.io.readers.times import load_times
 from cil_mmgksof.io.units import metres, seconds
 
@@ -23,7 +23,7 @@ def settle(fields: Fields, options: Mapping[str, Any]) -> None:
     """Complete a reader's fields with the options of `read`, and with defaults."""
     log_rows = None
     if "matrices" in fields:
-        geometric = (*LENGTHS, "angles", "angle_unit", "angle_column")
+        geometric = (*LENGTHS, "angles", "angle_unit", "angle_column", "views_per_sweep")
         given = [name for name in geometric if name in options]
         if given := given + ["binning"] * (options.get("binning", 1) > 1):
             raise ValueError(f"its matrix is its geometry, so {', '.join(given)} cannot apply")
@@ -35,7 +35,8 @@ def settle(fields: Fields, options: Mapping[str, Any]) -> None:
         log_rows = _settle_angles(fields, options)
         _settle_lengths(fields, options)
         settle_grid(fields, options)
-    _settle_times(fields, options, log_rows)
+    frames, _, views, _ = fields["sinogram"].shape
+    settle_times(fields, options, frames, views, log_rows)
     for hint in ("names", "angle_convention", "spare_pitch"):
         fields.pop(hint, None)
 
@@ -46,10 +47,15 @@ def _settle_angles(fields: Fields, options: Mapping[str, Any]) -> np.ndarray | N
     if own is None and not given:
         raise ValueError("it has no angles; give an angle file, or a range such as 0:180")
     frames, _, views, _ = fields["sinogram"].shape
+    sweep = options.get("views_per_sweep", views)
+    if "views_per_sweep" in options and not parse_range(options.get("angles")):
+        raise ValueError("a number of views per sweep needs a range of angles, such as 0:180")
+    if frames * views % sweep:
+        raise ValueError(f"its {frames * views} views are no whole number of sweeps of {sweep}")
     listing = load_angles(
         options.get("angles", own),
-        frames=frames,
-        views=views,
+        frames=frames * views // sweep,
+        views=sweep,
         column=options.get("angle_column"),
         names=fields.get("names", ()),
     )
@@ -62,6 +68,7 @@ def _settle_angles(fields: Fields, options: Mapping[str, Any]) -> np.ndarray | N
         check_angle_unit(listing.values, unit)
     log.info("angle unit: %ss", unit)
     angles = listing.values if unit == "degree" else np.rad2deg(listing.values)
+    angles = angles.reshape(frames, views)
     if given and "angle_convention" in fields:
         # They stand in for the file's own, so they are in the file's convention.
         sign, start = fields["angle_convention"]
@@ -110,8 +117,14 @@ def one_number(name: str, value: Any) -> np.float64:
     return np.float64(length.item())
 
 
-def _settle_times(fields: Fields, options: Mapping[str, Any], log_rows: np.ndarray | None) -> None:
-    frames, _, views, _ = fields["sinogram"].shape
+def settle_times(
+    fields: Fields,
+    options: Mapping[str, Any],
+    frames: int,
+    views: int,
+    log_rows: np.ndarray | None = None,
+) -> None:
+    """Make the times (frames, views), if there are any, in the unit that was asked for."""
     if "times" in options:
         fields.pop("time_unit", None)
     source = options.get("times", fields.get("times"))

@@ -44,13 +44,17 @@ def locate(source: str | os.PathLike[str], scan: Path) -> Path:
     return inside if not matches(Path(source)) and matches(inside) else Path(source)
 
 
-def matches(source: Path) -> list[Path]:
-    """Return the files that a path, a folder or a pattern stands for."""
+def expand(source: Path) -> list[Path]:
+    """Return the files and folders that a path or a pattern stands for."""
     # Only the part that does not exist is a pattern: a folder may have brackets in its name.
     base = next(place for place in (source, *source.parents) if place.exists())
     pattern = str(source.relative_to(base))
-    found = [base] if base == source else [base / n for n in glob.glob(pattern, root_dir=base)]  # noqa: PTH207
-    files = [file for path in found for file in (_tiffs(path) if path.is_dir() else [path])]
+    return [base] if base == source else [base / n for n in glob.glob(pattern, root_dir=base)]  # noqa: PTH207
+
+
+def matches(source: Path) -> list[Path]:
+    """Return the files that a path, a folder or a pattern stands for."""
+    files = [file for path in expand(source) for file in (tiffs(path) if path.is_dir() else [path])]
     return sorted(files, key=natural_key)
 
 
@@ -81,9 +85,9 @@ def sort_out(folder: Path, options: Mapping[str, Any]) -> tuple[list[Path], Fiel
     def free(paths: Iterable[Path]) -> list[Path]:
         return [path for path in paths if path.resolve() not in taken]
 
-    top = free(_tiffs(folder))
+    top = free(tiffs(folder))
     if all(role(words(path.stem)) for path in top):  # Then the projections may lie one level down.
-        top += free(path for inner in sorted(folder.glob("[!.]*/")) for path in _tiffs(inner))
+        top += free(path for inner in sorted(folder.glob("[!.]*/")) for path in tiffs(inner))
     series = _group(top, folder)
     if chosen is None:
         if not series:
@@ -113,7 +117,8 @@ def sort_out(folder: Path, options: Mapping[str, Any]) -> tuple[list[Path], Fiel
     return chosen, fields
 
 
-def _tiffs(folder: Path) -> list[Path]:
+def tiffs(folder: Path) -> list[Path]:
+    """Return the TIFF files in a folder."""
     return [path for path in folder.glob("[!.]*") if path.suffix.lower() in (".tif", ".tiff")]
 
 

@@ -1,0 +1,165 @@
+"""One file or folder for each load step opens as the frames of one scan."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+
+from cil_mmgksof import Scan, Settings, cut_frames, read, read_result, reconstruct_slabs, write
+from cil_mmgksof.cli import main
+
+STEPS, VIEWS, ROWS, BINS = 11, 6, 3, 12
+ANGLES = np.arange(VIEWS) * 30.0
+# A shadow that deepens with the step, and that shifts with the direction.
+PLACES = np.linspace(-1.5, 1.5, BINS) - 0.3 * np.sin(np.radians(ANGLES))[:, None]
+INTEGRALS = np.linspace(0.5, 1, STEPS)[:, None, None] * np.maximum(1 - PLACES**2, 0)
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:not converged")
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("steps").mkdir()
+
+
+def counts(step, beam):
+    return np.repeat(beam * np.exp(-INTEGRALS[step])[:, None], ROWS, 1).astype("f")
+
+
+def exchange_files():
+    """Each has a beam of its own."""
+    paths = [Path(f"steps/load_{step}.h5") for step in range(STEPS)]
+    for step, path in enumerate(paths):
+        with h5py.File(path, "w") as file:
+            file["exchange/data"] = counts(step, 900 + 50 * step)
+            file["exchange/data_white"] = np.full((2, ROWS, BINS), 900 + 50 * step, "f")
+            file["exchange/theta"] = ANGLES + step
+    return paths
+
+
+def tiff_folders(steps=3):
+    for step in range(steps):
+        Path(f"steps/load{step}").mkdir()
+        for view, image in enumerate(counts(step, 1000)):
+            tifffile.imwrite(f"steps/load{step}/view_{view}.tif", image, photometric="minisblack")
+    tifffile.imwrite("steps/flat.tif", np.full((ROWS, BINS), 1000, "f"), photometric="minisblack")
+
+
+def layouts(*changes):
+    scan = Scan(sinogram=INTEGRALS[:1], angles=ANGLES[None], image_shape=(BINS, BINS))
+    for step, own in enumerate(changes):
+        write(f"steps/{step}.npz", replace(scan, **own))
+
+
+@pytest.mark.parametrize("way", ["list", "steps", "steps/load_*.h5"])
+def test_each_file_is_a_frame_with_its_own_flat_and_angles(way):
+    paths = exchange_files()
+    scan = read(paths if way == "list" else way, slices=1)
+    np.testing.assert_allclose(scan.sinogram, INTEGRALS, atol=1e-5)
+    np.testing.assert_allclose(scan.angles, ANGLES + np.arange(STEPS)[:, None])
+    assert scan.times is None
+
+
+def test_a_list_keeps_its_order_with_a_warning_if_a_shell_has_sorted_it():
+    paths = exchange_files()
+    np.testing.assert_allclose(read(paths[::-1], slices=0).sinogram, INTEGRALS[::-1], atol=1e-5)
+    with pytest.warns(UserWarning, match="in quotes"):
+        assert read(sorted(paths)).angles[2, 0] == 10
+
+
+@pytest.mark.parametrize("angles", ["0:180", "each.txt", "all.txt"])
+def test_folders_share_a_flat_and_take_angles_for_each_or_for_all(angles):
+    tiff_folders()
+    np.savetxt("each.txt", ANGLES)
+    np.savetxt("all.txt", np.arange(3 * VIEWS) * 30)
+    scan = read("steps", angles=angles, flat="flat.tif", slices=0, times=[0, 5, 20], time_unit="s")
+    np.testing.assert_allclose(scan.sinogram, INTEGRALS[:3], atol=1e-5)
+    expected = ANGLES + 180 * np.arange(3)[:, None] * (angles == "all.txt")
+    np.testing.assert_allclose(scan.angles, expected)
+    assert (list(scan.frame_times), scan.time_unit) == ([0, 5, 20], "s")
+
+
+def test_the_steps_own_times_count_only_on_one_clock():
+    clock = np.arange(VIEWS)[None]
+    layouts({"times": clock, "time_unit": "s"}, {"times": 60 + clock, "time_unit": "s"})
+    assert list(read("steps", time_unit="min").frame_times) == pytest.approx([2.5 / 60, 62.5 / 60])
+    layouts({"times": clock}, {"times": 0.1 + clock})
+    with pytest.warns(UserWarning, match="one clock"):
+        assert read("steps").times is None
+
+
+def test_a_step_with_dead_pixels_leaves_the_others_whole():
+    layouts({}, {"weights": np.arange(BINS) != 4})
+    assert read("steps").weights[:, 0, 4].tolist() == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"pixel_size": 2.0}, r"1.npz is unlike 0.npz.*pixel_size is 2.0, not 1.0"),
+        ({"sinogram": INTEGRALS[:1, :4], "angles": ANGLES[None, :4]}, r"\(4, 12\), not \(6, 12\)"),
+    ],
+)
+def test_a_step_that_is_unlike_the_first_is_named(change, cause):
+    layouts({}, change)
+    with pytest.raises(ValueError, match=cause):
+        read("steps")
+
+
+def test_what_is_no_series_is_refused_or_named():
+    paths = exchange_files()
+    with pytest.raises(ValueError, match="twice"):
+        read([paths[0], paths[0]])
+    with pytest.raises(ValueError, match="empty"):
+        read([])
+    with pytest.raises(FileNotFoundError):
+        read("steps/other_*.h5")
+    paths[0].rename("steps/before.h5")
+    with pytest.warns(UserWarning, match="before.h5: not of the series"):
+        assert read("steps").frames == STEPS - 1
+    with pytest.raises(ValueError, match="not one numbered series"):
+        read("steps/*.h5")
+    layouts({}, {})
+    with pytest.raises(ValueError, match="two series"):
+        read("steps")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_command_takes_a_list_and_will_not_write_over_a_step(capsys):
+    paths = [str(path) for path in exchange_files()[:3]]
+    brief = ["--quick", "--iterations", "2", "--quiet"]
+    assert main(["reconstruct", *paths, "-o", "out.npz", *brief]) == 0
+    assert read_result("out.npz").images.shape == (3, ROWS, BINS, BINS)
+    assert main(["reconstruct", "steps", "-o", paths[1], "--overwrite", *brief]) == 1
+    assert main(["info", "steps/load_*.h5", "--slices", "0"]) == 0
+    assert f"frames: {STEPS}, each with {VIEWS} views" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("reading", [{}, {"source_distance": 60.0, "detector_distance": 0.0}])
+def test_slabs_of_a_series_are_those_of_the_joined_scan(reading):
+    paths = exchange_files()[:3]
+    write("joined.h5", read(paths, **reading))
+    brief = {
+        "slab": 2,
+        "workers": 1,
+        "settings": Settings(quick=True, max_iterations=2, repairs=()),
+    }
+    reconstruct_slabs(paths, "series.h5", reading=reading, **brief)
+    reconstruct_slabs("joined.h5", "whole.h5", **brief)
+    np.testing.assert_allclose(*(read_result(f"{n}.h5").images for n in ("series", "whole")), 1e-4)
+
+
+def test_a_range_may_hold_for_each_sweep_and_sweeps_are_noticed():
+    np.save("sweeps.npy", np.tile(INTEGRALS[0], (4, 1)))
+    scan = read("sweeps.npy", angles="0:180", views_per_sweep=VIEWS)
+    np.testing.assert_allclose(cut_frames(scan, views=VIEWS).angles, [ANGLES] * 4)
+    with pytest.warns(UserWarning, match="repeat every 6"):
+        read("sweeps.npy", angles="0:180")
+    with pytest.raises(ValueError, match="24 views are no whole number of sweeps of 5"):
+        read("sweeps.npy", angles="0:180", views_per_sweep=5)
+    with pytest.raises(ValueError, match="needs a range"):
+        read("sweeps.npy", angles=np.arange(24.0) * 9, views_per_sweep=6)
