@@ -3,7 +3,7 @@
     python benchmarks/held_out.py    # about 20 minutes; needs CIL
 
 Never change a constant of the package for the sake of a scan in this file. If one must be studied,
-make it a test and put a new one here.
+make it a test and draw a whole new set: replacing only the scans that lose would flatter the table.
 """
 
 import argparse
@@ -20,71 +20,72 @@ from cil_mmgksof.metrics import relative_error
 Array = np.ndarray
 
 
-def shell(t: float, y: Array, x: Array) -> Array:
-    """A thin round wall at rest."""
-    return 1.0 * (abs(np.hypot(y + 0.02, x - 0.07) - 0.62) < 0.02)
+def rivets(t: float, y: Array, x: Array) -> Array:
+    """Dense pins in a light plate, at rest."""
+    pins = np.random.default_rng(31).uniform(-0.5, 0.5, (7, 2)) @ [1, 1j]
+    inside = np.min(abs(x + 1j * y - pins[:, None, None]), axis=0) < 0.07
+    return np.where(inside, 1.0, 0.25) * (abs(y + 0.3 * x) < 0.62) * (abs(x - 0.3 * y) < 0.66)
 
 
-def ring_and_block(t: float, y: Array, x: Array) -> Array:
-    """A block that crosses the inside of a thin ring."""
-    block = (abs(y - 0.1 + 0.2 * t) < 0.16) & (abs(x + 0.35 - 0.7 * t) < 0.2)
-    return np.maximum(0.7 * block, abs(np.hypot(y, x) - 0.82) < 0.02)
+def bubbles(t: float, y: Array, x: Array) -> Array:
+    """Bubbles that rise through a column of liquid, each at its own speed."""
+    starts = np.random.default_rng(32).uniform([-0.6, -0.35, 0.1], [0.1, 0.35, 0.5], (5, 3))
+    gas = np.min([np.hypot(y - a - c * t, x - b) for a, b, c in starts], axis=0) < 0.11
+    return np.where(gas, 0.0, 0.7) * (abs(x) < 0.52) * (abs(y) < 0.78)
 
 
-def foam(t: float, y: Array, x: Array) -> Array:
-    """Cells with thin walls, which rise."""
-    y = (y + 0.7) / (1 + 0.2 * t) - 0.7
-    seeds = np.random.default_rng(11).uniform(-0.8, 0.8, (22, 2, 1, 1))
-    nearest = np.sort(np.hypot(y - seeds[:, 0], x - seeds[:, 1]), axis=0)
-    return np.where(nearest[1] - nearest[0] < 0.07, 1.0, 0.1) * (np.hypot(y + 0.1, x) < 0.65)
+def weave(t: float, y: Array, x: Array) -> Array:
+    """A woven patch that is sheared to and fro."""
+    own = x - 0.15 * np.sin(5 * t) * y
+    threads = np.sin(13 * own + 3 * y) * np.sin(15 * y - 2 * own) > 0
+    return (0.45 + 0.55 * threads) * (abs(own) < 0.6) * (abs(y) < 0.6)
 
 
-def fibres(t: float, y: Array, x: Array) -> Array:
-    """Small round fibres in a matrix that twists, more in the middle than at the rim."""
-    turned = (x + 1j * y) * np.exp(-0.7j * t * np.exp(-2 * (x**2 + y**2)))
-    centres = np.random.default_rng(12).uniform(-0.6, 0.6, (40, 2)) @ [1, 1j]
-    inside = np.min(abs(turned - centres[:, None, None]), axis=0) < 0.045
-    return np.where(inside, 1.0, 0.35) * (abs(turned) < 0.8)
+def scroll(t: float, y: Array, x: Array) -> Array:
+    """A wound electrode that swells."""
+    point = (x + 1j * y - 0.05) / (1 + 0.1 * t**2)
+    return (0.3 + 0.7 * (np.sin(26 * abs(point) + np.angle(point)) > 0)) * (abs(point) < 0.68)
 
 
-def clouds(t: float, y: Array, x: Array) -> Array:
-    """Smooth blobs that drift apart."""
-    blobs = np.random.default_rng(14).uniform(-0.4, 0.4, (6, 4))
-    squares = [(y - a - 0.4 * t * c) ** 2 + (x - b - 0.4 * t * d) ** 2 for a, b, c, d in blobs]
-    return sum(np.exp(-each / 0.03) for each in squares) / 3
+def indented(t: float, y: Array, x: Array) -> Array:
+    """A speckled block under a blunt punch."""
+    own = y + 0.2 * t * np.exp(-((x / 0.35) ** 2)) * (y + 0.6) / 1.2
+    specks = np.sin(12 * x + 3 * np.cos(9 * own)) * np.cos(14 * own + 2 * np.sin(5 * x))
+    return (0.65 + 0.35 * np.tanh(4 * specks)) * (abs(own) < 0.58) * (abs(x) < 0.64)
 
 
-def layers(t: float, y: Array, x: Array) -> Array:
-    """A tilted laminate that bends."""
-    across = 0.94 * y - 0.34 * x - 0.25 * t * x**2
-    return (0.4 + 0.6 * (np.sin(22 * across) > 0)) * (abs(across) < 0.45) * (abs(x) < 0.65)
+def corroding(t: float, y: Array, x: Array) -> Array:
+    """A bar in mortar, whose rim turns into a lighter rust."""
+    radius, turn = np.hypot(y - 0.1, x + 0.1), np.arctan2(y - 0.1, x + 0.1)
+    metal = radius < 0.36 - 0.14 * t * (1 + 0.6 * np.sin(3 * turn))
+    return np.where(metal, 1.0, np.where(radius < 0.36, 0.55, 0.3)) * (np.hypot(y, x) < 0.8)
 
 
-def wetting(t: float, y: Array, x: Array) -> Array:
-    """A porous disc at rest, into which a liquid soaks."""
-    pores = np.sin(11 * x + 2 * np.sin(7 * y)) * np.sin(13 * y - 3 * x) > 0.25
-    wet = 1 / (1 + np.exp((y + 0.6 - 1.2 * t) / 0.1))
-    return np.where(pores, 0.1 + 0.5 * wet, 0.8) * (np.hypot(y, x) < 0.78)
+def pinions(t: float, y: Array, x: Array) -> Array:
+    """Two toothed wheels that turn against each other."""
+    wheels = [(x + 1j * y - 0.42 * side) * np.exp(0.5j * side * t) for side in (-1, 1)]
+    return 1.0 * sum(
+        (abs(z) > 0.1) & (abs(z) < 0.33 + 0.06 * np.cos(6 * np.angle(z))) for z in wheels
+    )
 
 
-def splitting(t: float, y: Array, x: Array) -> Array:
-    """A mottled slab that cracks, and whose halves part."""
-    side = x - 0.25 * y
-    own = x - np.sign(side) * 0.2 * max(t - 0.3, 0)
-    whole = (np.sign(own - 0.25 * y) == np.sign(side)) & (abs(own) < 0.55) & (abs(y) < 0.5)
-    return (0.7 + 0.3 * np.sin(9 * own) * np.cos(8 * y)) * whole
+def plume(t: float, y: Array, x: Array) -> Array:
+    """A dye that spreads and drifts in a dish."""
+    width = 0.03 + 0.08 * t
+    dye = 0.03 / width * np.exp(-((y + 0.2 - 0.35 * t) ** 2 + (x - 0.1) ** 2) / width)
+    return (0.3 + dye) * (np.hypot(y, x) < 0.75)
 
 
-# Phantom, side, frames, views a frame, schedule, beam, noise, and the scale of the values.
+# Phantom, side, frames, views per frame, schedule, beam, noise, and the scale of the values.
 SCANS = {
-    "Thin shell at rest": (shell, 56, 8, 6, "golden", "parallel", 0.01, 1.0),
-    "Block in a thin ring": (ring_and_block, 64, 10, 6, "shifted", "fan", 0.02, 1e-3),
-    "Rising foam": (foam, 72, 8, 9, "golden", "fan", 0.003, 40.0),
-    "Twisting fibres": (fibres, 80, 8, 12, "random", "parallel", 0.03, 0.02),
-    "Drifting clouds": (clouds, 48, 12, 4, "golden", "parallel", 0.1, 1e4),
-    "Bending laminate": (layers, 56, 9, 7, "shifted", "fan", 0.001, 1.0),
-    "Wetting at rest": (wetting, 56, 10, 8, "golden", "parallel", 0.05, 0.3),
-    "Splitting slab": (splitting, 48, 14, 3, "golden", "fan", 0.01, 5.0),
+    "Riveted plate at rest": (rivets, 48, 8, 5, "golden", "fan", 0.02, 1.0),
+    "Rising bubbles": (bubbles, 48, 10, 6, "shifted", "parallel", 0.01, 1e-3),
+    "Weave sheared to and fro": (weave, 56, 8, 9, "golden", "fan", 0.003, 40.0),
+    "Swelling scroll": (scroll, 56, 7, 12, "random", "parallel", 0.03, 0.02),
+    "Indented block": (indented, 48, 8, 8, "shifted", "fan", 0.01, 1.0),
+    "Corroding bar": (corroding, 48, 9, 7, "golden", "parallel", 0.04, 0.3),
+    "Meshing pinions": (pinions, 48, 12, 4, "golden", "fan", 0.001, 5.0),
+    "Spreading dye": (plume, 40, 10, 6, "golden", "parallel", 0.06, 1e4),
 }
 
 

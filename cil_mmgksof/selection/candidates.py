@@ -55,7 +55,7 @@ WEIGHTS = (
     # No preferred directions.
     Ladder([{"isotropic": True}], True, zooms=(1, 2)),
     # On a finer grid a smaller λ fits detail within the pixels, which the result does not hold.
-    Ladder([{"strength": 0.5}, {"strength": 0.25}], False, zooms=(1, 1)),
+    Ladder([{"strength": 0.5}, {"strength": 0.25}, {"strength": 0.125}], False, zooms=(1, 1)),
     Ladder([{"strength": 2.0}, {"strength": 4.0}], False),
 )
 SOFTER = (Ladder([{"stiffness_in_space": each} for each in (7.5, 1.9, 0.47)], False),)

@@ -30,7 +30,8 @@ def least_strain_seen(problem: Problem, still: Trial, test: ResidualMotion) -> W
     """Return the least steady strain, along any axis, that `test` would have found; or None.
 
     The image takes up part of any motion, so a strain is added to the data and the image is solved
-    for again. What that adds to the residual is then scaled until the test finds it.
+    for again. What that adds to the residual is then scaled until the test finds it. The data
+    may hold a faint strain already, so it must be found in tension and in compression.
     """
     frames, measured, views = _frames(problem, still), problem.measured, problem.views
     shares = (views.times[views.of_line, None] - views.times.mean()) / np.ptp(views.frame_times)
@@ -46,8 +47,9 @@ def least_strain_seen(problem: Problem, still: Trial, test: ResidualMotion) -> W
         solve = Alternation(strained, own, still.estimate, 1.0)
         yield from iterate(solve, _ITERATIONS)
         response = (solve.residual - still.residual) / np.float32(_ADDED_STRAIN)
-        shows = partial(_shows, test, still.residual, response)
-        least = bisect_left(_STRAINS.tolist(), True, least, key=shows)
+        for signed in (response, -response):
+            shows = partial(_shows, test, still.residual, signed)
+            least = bisect_left(_STRAINS.tolist(), True, least, key=shows)
     return float(_STRAINS[least]) if least < len(_STRAINS) else None
 
 

@@ -6,7 +6,11 @@ import numpy as np
 import pytest
 from specimen import FRAMES, INSIDE, loaded, strain_of
 
-from cil_mmgksof import reconstruct
+from cil_mmgksof import Settings, reconstruct
+
+
+def limit_of(result):
+    return float(re.search(r"at rest: a steady strain of (\S+) %", result.choice.summary)[1]) / 100
 
 
 @pytest.mark.parametrize(
@@ -25,6 +29,15 @@ def test_load_steps_are_not_flattened(percent):
     assert "at rest" not in result.choice.summary
 
 
+@pytest.mark.parametrize("strain", [0.003, -0.003, 0.005])
+def test_a_strain_that_is_too_faint_to_see_is_below_the_stated_limit(strain):
+    result = reconstruct(loaded(np.linspace(0, strain, FRAMES)), settings=Settings(oversampling=1))
+    if result.flow.any():
+        assert np.median(strain_of(result)[-1, 0, 0]) == pytest.approx(strain, rel=0.5)
+    else:
+        assert abs(strain) < limit_of(result)
+
+
 def test_a_rigid_slip_is_no_strain():
     slips = [0, 0, 0, 2.5, 2.5, 2.5]
     result = reconstruct(loaded(0.0, slips))
@@ -36,8 +49,7 @@ def test_a_rigid_slip_is_no_strain():
 def test_rest_is_said_with_a_strain_that_would_indeed_have_been_seen(seed):
     result = reconstruct(loaded(0.0, seed=seed))
     assert not result.flow.any()
-    limit = float(re.search(r"at rest: a steady strain of (\S+) %", result.choice.summary)[1]) / 100
+    limit = limit_of(result)
     assert limit < 0.02
-    # At the limit itself, half of such scans would show it.
-    strained = reconstruct(loaded(np.linspace(0, 1.5 * limit, FRAMES), seed=seed + 10))
-    assert np.median(strain_of(strained)[-1, 0, 0]) == pytest.approx(1.5 * limit, rel=0.5)
+    strained = reconstruct(loaded(np.linspace(0, limit, FRAMES), seed=seed + 10))
+    assert np.median(strain_of(strained)[-1, 0, 0]) == pytest.approx(limit, rel=0.5)
