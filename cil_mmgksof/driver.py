@@ -360,6 +360,8 @@ class Run:
             start = Estimate.restored(state)
         else:  # Nothing is done yet, or the run is now too short to have that stage.
             return
+        if self._problem.shape[0] == 1:  # Earlier releases named a model of motion even for this.
+            record.chosen.pop("motion_model", None)
         own = candidates.with_fields(self._rough_specification(), record.chosen)
         self._incumbent, self.stage = (
             Incumbent(own, start, record.candidates, record.summary),

@@ -142,7 +142,7 @@ class Job:
         The pilot may stand still, or deform smoothly, while something else happens in other slabs.
         """
         chosen = fixed.motion_model if self.settings.motion_model is None else None
-        if not chosen or not MODELS[chosen].one_image:
+        if not chosen or not MODELS[chosen].one_image or self.sample.frames == 1:
             return None
         return _WORSE_FIT * float(stored["fit_ratio"][()])
 

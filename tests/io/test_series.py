@@ -110,6 +110,25 @@ def test_a_step_that_is_unlike_the_first_is_named(change, cause):
         read("steps")
 
 
+@pytest.mark.parametrize("views", ["steps/open_cell_{}.tif", "steps/tomo/view_{}.tif"])
+def test_a_folder_of_projections_stays_one_scan_whatever_lies_beside_them(views):
+    Path("steps/tomo").mkdir()
+    for view, image in enumerate(counts(0, 1000)):
+        tifffile.imwrite(views.format(view), image, photometric="minisblack")
+    for name in ("slice_1.npy", "slice_2.npy", "run_1.npy", "run_2.npy"):
+        np.save(f"steps/{name}", np.ones((BINS, BINS)))
+    scan = read("steps", angles="0:180", flat=1000, slices=0)
+    np.testing.assert_allclose(scan.sinogram, INTEGRALS[:1], atol=1e-5)
+    with pytest.raises(ValueError, match="For projections, name their folder"):
+        read(views.format("*"), angles="0:180")
+
+
+def test_two_steps_are_a_series_though_one_folder_holds_more():
+    tiff_folders(steps=2)
+    Path("steps/flat.tif").rename("steps/load0/flat.tif")
+    assert read("steps", angles="0:180", flat=1000).frames == 2
+
+
 def test_what_is_no_series_is_refused_or_named():
     paths = exchange_files()
     with pytest.raises(ValueError, match="twice"):
@@ -118,8 +137,8 @@ def test_what_is_no_series_is_refused_or_named():
         read([])
     with pytest.raises(FileNotFoundError):
         read("steps/other_*.h5")
-    paths[0].rename("steps/before.h5")
-    with pytest.warns(UserWarning, match="before.h5: not of the series"):
+    paths[0].rename("steps/load_0_ref.h5")
+    with pytest.warns(UserWarning, match="load_0_ref.h5: not of the series"):
         assert read("steps").frames == STEPS - 1
     with pytest.raises(ValueError, match="not one numbered series"):
         read("steps/*.h5")

@@ -89,6 +89,15 @@ def test_a_checkpoint_of_version_2_resumes(later_release, name, model, done):
     assert flow < 0.08
 
 
+def test_one_frame_resumes_whatever_model_of_motion_a_checkpoint_names():
+    scan = carried(turning(0), space=(12, 12), frames=1, views=12).scan
+    first, second = (ScanRun(scan, Settings(quick=True)) for _ in range(2))
+    first.step()
+    named = json.dumps({"chosen": {"motion_model": "flow"}, "candidates": [], "summary": ""})
+    second.restore(first.state() | {"incumbent": np.array(named)})
+    np.testing.assert_array_equal(second.result().images, first.result().images)
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_store_of_version_2_resumes_with_its_pilots_choice(later_release, tmp_path):
     store = shutil.copy(STORED / "store_v2.h5", tmp_path)

@@ -98,7 +98,7 @@ def check_sweeps(scan: Scan) -> None:
             _warn(
                 f"the range of angles is spread over all {len(views)} views, but these repeat "
                 f"every {lag}; if the range holds for each sweep, give {lag} as the views per "
-                f"sweep, and if not, {len(views)}"
+                f"sweep, and if the object is only symmetric, {len(views)}"
             )
             return
 

@@ -18,10 +18,11 @@ from cil_mmgksof.io.ingest.flats import is_air
 from cil_mmgksof.io.ingest.opening import open_scan
 from cil_mmgksof.io.ingest.plausibility import check_turning
 from cil_mmgksof.io.ingest.settling import settle_times
-from cil_mmgksof.io.loading import Fields, blaming, log
+from cil_mmgksof.io.loading import Fields, blaming, container, log
 from cil_mmgksof.io.readers import folder
 from cil_mmgksof.io.readers.angles import load_angles, parse_range
 from cil_mmgksof.io.readers.numbering import Numbering, series_name
+from cil_mmgksof.io.readers.stack import load_stack
 from cil_mmgksof.scan.record import Scan
 
 Source = PathLike | Sequence[PathLike]
@@ -47,26 +48,38 @@ def find_steps(source: Source, options: Mapping[str, Any]) -> list[Path]:
         return _in_order(found) if len(found) > 1 else found or [path]
     if not path.is_dir() or "projections" in options:
         return [path]
-    if any(not folder.role(folder.words(each.stem)) for each in folder.tiffs(path)):
-        return [path]
-    inner = [each for each in path.glob("[!.]*") if each.is_dir() or each.suffix in _SUFFIXES]
     series: dict[str, list[Path]] = {}
-    for each in inner:
-        if not folder.role(folder.words(each.stem)):
+    for each in path.glob("[!.]*"):
+        if each.is_dir() or each.suffix in _SUFFIXES:
             series.setdefault(series_name(each) + each.suffix * each.is_file(), []).append(each)
-    numbered = [steps for steps in series.values() if len(steps) > 1]
+    given = {Path(field).name for name in ("flat", "dark") if (field := _path(options.get(name)))}
+    numbered = [
+        steps
+        for name, steps in series.items()
+        if len(steps) > 1 and not folder.role(folder.words(name))
+    ]
+    if not numbered or _holds_projections(path, options):
+        return [path]
     if len(numbered) > 1:
         names = " and ".join(sorted(min(steps).name for steps in numbered)[:2])
         raise ValueError(f"{path}: {names} begin two series; choose one with a pattern")
-    # Among folders, one that holds most of the images is a scan by itself.
-    sizes = [len(folder.tiffs(each)) for each in inner if each.is_dir()]
-    if not numbered or 2 * max(sizes, default=0) > sum(sizes):
-        return [path]
-    if passed := [each.name for steps in series.values() for each in steps if len(steps) == 1]:
-        warnings.warn(
-            f"{', '.join(sorted(passed)[:6])}: not of the series, so passed over", stacklevel=4
-        )
+    others = {each.name for steps in series.values() if steps != numbered[0] for each in steps}
+    if passed := ", ".join(sorted(others - given)[:6]):
+        warnings.warn(f"{passed}: not of the series, so passed over", stacklevel=4)
     return _in_order(numbered[0])
+
+
+def _holds_projections(path: Path, options: Mapping[str, Any]) -> bool:
+    """Say whether a folder is one scan of TIFFs, whatever else lies in it."""
+    with warnings.catch_warnings(), suppress(ValueError):
+        warnings.simplefilter("ignore")  # Reading it will say what is passed over.
+        files, _ = folder.sort_out(path, options)
+        return len(files) > 1 or not folder.role(folder.words(files[0].stem))
+    return False
+
+
+def _path(field: Any) -> PathLike | None:
+    return field if isinstance(field, str | os.PathLike) and not is_air(field) else None
 
 
 def options_by_step(source: Source, options: Mapping[str, Any]) -> list[Step]:
@@ -74,11 +87,15 @@ def options_by_step(source: Source, options: Mapping[str, Any]) -> list[Step]:
     paths = find_steps(source, options)
     if len(paths) == 1:
         return [(paths[0], dict(options))]
+    if "axes" not in options and _is_picture(paths[0]):
+        raise ValueError(
+            f"{paths[0].name} is one image. For projections, name their folder; for one sinogram "
+            "per step, state the axes"
+        )
     log.info("steps: %d, from %s to %s", len(paths), paths[0].name, paths[-1].name)
     shared = {name: value for name, value in options.items() if name not in _OF_THE_SERIES}
     for name in ("flat", "dark"):  # One that lies beside the steps serves them all.
-        field = shared.get(name)
-        if isinstance(field, str | os.PathLike) and not is_air(field):
+        if field := _path(shared.get(name)):
             shared[name] = folder.locate(field, paths[0].parent)
     owns = (shared | own for own in _angles(paths, shared))
     given = [{name: value for name, value in own.items() if value is not None} for own in owns]
@@ -108,6 +125,11 @@ def join_steps(paths: Sequence[Path], scans: Sequence[Scan], options: Mapping[st
     timing: Fields = {} if "times" in options else _own_times(scans)
     settle_times(timing, options, len(joined["sinogram"]), first.views)
     return replace(replace(first, times=None, time_unit=None), **timing, **joined)
+
+
+def _is_picture(path: Path) -> bool:
+    with blaming(path):
+        return container(path) == "tiff" and len(load_stack(path).shape) == 2
 
 
 def _in_order(paths: list[Path]) -> list[Path]:
