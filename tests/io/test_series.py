@@ -10,6 +10,7 @@ import tifffile
 
 from cil_mmgksof import Scan, Settings, cut_frames, read, read_result, reconstruct_slabs, write
 from cil_mmgksof.cli import main
+from cil_mmgksof.io.ingest.extent import anchored, read_extent
 
 STEPS, VIEWS, ROWS, BINS = 11, 6, 3, 12
 ANGLES = np.arange(VIEWS) * 30.0
@@ -92,6 +93,39 @@ def test_the_steps_own_times_count_only_on_one_clock():
         assert read("steps").times is None
 
 
+@pytest.mark.parametrize("dead", [None, np.arange(BINS) != 4])
+def test_a_step_with_fewer_views_is_padded_and_keeps_its_mean_time(dead):
+    few = {"sinogram": INTEGRALS[1:2, :4], "angles": ANGLES[None, :4], "weights": dead}
+    layouts(few | {"times": np.array([[0, 1, 2, 9]])}, {"times": 20 + np.arange(VIEWS)[None]})
+    scan = read("steps")
+    assert scan.weights[..., 0].tolist() == [[1, 1, 1, 1, 0, 0], [1] * 6]
+    assert scan.weights[0, 0, 4] == (dead is None)
+    np.testing.assert_allclose(scan.sinogram[0, :4], INTEGRALS[1, :4], atol=1e-6)
+    assert scan.times.tolist() == [[0, 1, 2, 9, 3, 3], [20, 21, 22, 23, 24, 25]]
+    assert read("steps", times=[5, 7]).frame_times.tolist() == [5, 7]
+    assert read("steps", times=np.arange(10)).frame_times.tolist() == [1.5, 6.5]
+    with pytest.raises(ValueError, match=r"12 times for 2 frame.* 10 views in all"):
+        read("steps", times=np.arange(12))
+    extent = read_extent("steps")
+    assert (extent.frames, extent.views) == (2, VIEWS)
+    np.testing.assert_array_equal(extent.geometry["angles"], scan.angles)
+
+
+@pytest.mark.parametrize("angles", ["0:180", "own.txt", "all.txt"])
+def test_steps_of_unequal_views_each_get_their_angles(angles):
+    tiff_folders(steps=2)
+    for view in range(2, VIEWS):
+        Path(f"steps/load1/view_{view}.tif").unlink()
+    np.savetxt("steps/load0/own.txt", ANGLES)
+    np.savetxt("steps/load1/own.txt", ANGLES[::3])
+    np.savetxt("all.txt", np.r_[ANGLES, ANGLES[::3]])
+    steps, options, files = anchored("steps", {"angles": angles, "flat": "flat.tif"})
+    scan = read(steps, **options)
+    assert scan.angles[scan.weights[:, 0, :, 0] > 0].tolist() == [*ANGLES, 0, 90]
+    assert Path("steps/flat.tif").absolute() in files
+    assert (Path("steps/load1/own.txt").absolute() in files) == (angles == "own.txt")
+
+
 def test_a_step_with_dead_pixels_leaves_the_others_whole():
     layouts({}, {"weights": np.arange(BINS) != 4})
     assert read("steps").weights[:, 0, 4].tolist() == [1, 0]
@@ -101,7 +135,7 @@ def test_a_step_with_dead_pixels_leaves_the_others_whole():
     ("change", "cause"),
     [
         ({"pixel_size": 2.0}, r"1.npz is unlike 0.npz.*pixel_size is 2.0, not 1.0"),
-        ({"sinogram": INTEGRALS[:1, :4], "angles": ANGLES[None, :4]}, r"\(4, 12\), not \(6, 12\)"),
+        ({"sinogram": INTEGRALS[:1, :, :9]}, r"bins\) are \(9,\), not \(12,\)"),
     ],
 )
 def test_a_step_that_is_unlike_the_first_is_named(change, cause):

@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from cil_mmgksof.io.ingest.flats import is_air
 from cil_mmgksof.io.ingest.image_grid import is_cone, is_plane
+from cil_mmgksof.io.ingest.joining import stack_views
 from cil_mmgksof.io.ingest.opening import open_scan
 from cil_mmgksof.io.ingest.reading import given_options
-from cil_mmgksof.io.ingest.series import Source, find_steps, options_by_step
+from cil_mmgksof.io.ingest.series import Source, find_steps, locate_fields, options_by_step
 from cil_mmgksof.io.ingest.settling import settle
 from cil_mmgksof.io.loading import Fields, blaming, container
 from cil_mmgksof.io.readers import folder
@@ -58,9 +57,10 @@ def read_extent(source: Source, **reading: Any) -> Extent:
     if not others:
         return first
     geometry = {name: value for name, value in first.geometry.items() if name != "times"}
-    if "angles" in geometry and {each.views for each in others} == {first.views}:
-        geometry["angles"] = np.concatenate([each.geometry["angles"] for each in extents])
-    return replace(first, frames=sum(each.frames for each in extents), geometry=geometry)
+    if all("angles" in each.geometry for each in extents):
+        geometry["angles"] = stack_views([each.geometry["angles"] for each in extents], axis=-1)
+    frames, views = sum(each.frames for each in extents), max(each.views for each in extents)
+    return replace(first, frames=frames, views=views, geometry=geometry)
 
 
 def _extent(path: Path, options: Mapping[str, Any]) -> Extent:
@@ -92,22 +92,15 @@ def anchored(
     scan: Source, reading: Mapping[str, Any]
 ) -> tuple[list[Path], dict[str, Any], list[Path]]:
     """Return the steps and options of `read` that hold in any working directory, and all files."""
-    steps, options = (
-        [each.absolute() for each in find_steps(scan, given_options(reading))],
-        dict(reading),
-    )
-    files, beside = [*steps], steps[0] if len(steps) == 1 else steps[0].parent
+    steps = [each.absolute() for each in find_steps(scan, given_options(reading))]
+    options, files = {**reading, **locate_fields(steps, reading)}, [*steps]
     for name in ("angles", "times", "flat", "dark"):
-        source = reading.get(name)
+        source = options.get(name)
         if not isinstance(source, str | os.PathLike) or is_air(source) or parse_range(source):
             continue
-        if name in ("flat", "dark"):
-            options[name] = folder.locate(source, beside)
-            if len(steps) > 1 and not folder.matches(options[name]):
-                continue  # Each step has its own.
-            options[name] = options[name].absolute()
-            files += folder.matches(options[name])
-        else:
+        if Path(source).exists():
             options[name] = Path(source).absolute()
-        files.append(options[name])
-    return steps, options, files
+        # What is not found from here, each step has for itself.
+        for place in dict.fromkeys(folder.locate(options[name], step) for step in steps):
+            files += [place, *folder.matches(place)]
+    return steps, options, list(dict.fromkeys(files))

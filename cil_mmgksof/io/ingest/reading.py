@@ -18,9 +18,10 @@ from cil_mmgksof.io.ingest.corrections import (
 from cil_mmgksof.io.ingest.exposures import Window
 from cil_mmgksof.io.ingest.flats import find_fields, load_fields
 from cil_mmgksof.io.ingest.image_grid import cut_grid, is_cone, is_plane
+from cil_mmgksof.io.ingest.joining import join_steps
 from cil_mmgksof.io.ingest.opening import open_scan
 from cil_mmgksof.io.ingest.plausibility import check_sweeps, check_values
-from cil_mmgksof.io.ingest.series import join_steps, options_by_step
+from cil_mmgksof.io.ingest.series import options_by_step
 from cil_mmgksof.io.ingest.settling import settle
 from cil_mmgksof.io.loading import Fields, blaming, slice_range
 from cil_mmgksof.io.readers.angles import parse_range
@@ -66,7 +67,8 @@ def read(
         The scan layout (.npz or HDF5), NXtomo, CIL NeXus, Data Exchange, a MAT file with a matrix
         or a HelTomo struct, a Nikon or Zeiss file, or a bare array: .npy, TIFF or a folder of
         TIFFs. A continuous scan is read as one frame; `cut_frames` divides it. A list of these, a
-        pattern or their parent folder is a series, in which each is a frame.
+        pattern or their parent folder is a series, in which each is a frame. A step with fewer
+        views than another is padded with views of weight 0.
     angles
         A text or .npy file, or an array: (views,), (frames · views,) or (frames, views). Or a
         range for each frame: ``"0:180"`` stops a step short of 180, and ``"0..360"`` includes 360.

@@ -36,7 +36,7 @@ def settle(fields: Fields, options: Mapping[str, Any]) -> None:
         _settle_lengths(fields, options)
         settle_grid(fields, options)
     frames, _, views, _ = fields["sinogram"].shape
-    settle_times(fields, options, frames, views, log_rows)
+    settle_times(fields, options, np.full(frames, views), log_rows)
     for hint in ("names", "angle_convention", "spare_pitch"):
         fields.pop(hint, None)
 
@@ -120,11 +120,10 @@ def one_number(name: str, value: Any) -> np.float64:
 def settle_times(
     fields: Fields,
     options: Mapping[str, Any],
-    frames: int,
-    views: int,
+    counts: np.ndarray,
     log_rows: np.ndarray | None = None,
 ) -> None:
-    """Make the times (frames, views), if there are any, in the unit that was asked for."""
+    """Make any times (frames, views), in the unit asked for; `counts` are the frames' views."""
     if "times" in options:
         fields.pop("time_unit", None)
     source = options.get("times", fields.get("times"))
@@ -134,8 +133,7 @@ def settle_times(
         return
     listing = load_times(
         source,
-        frames=frames,
-        views=views,
+        counts=counts,
         column=options.get("time_column"),
         names=fields.get("names", ()),
         kept=log_rows,

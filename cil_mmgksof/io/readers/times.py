@@ -34,14 +34,17 @@ _QUANTITY = Quantity("time", _rank, r"[mun]?s|sec(?:onds?)?|min|h")
 def load_times(
     source: Any,
     *,
-    frames: int,
-    views: int,
+    counts: np.ndarray,
     column: str | int | None = None,
     names: Sequence[str] = (),
     kept: np.ndarray | None = None,
 ) -> Listing:
-    """Return (frames, views) times; `kept` says which entries of the angles' log are views."""
-    arrange = partial(_arrange, frames=frames, views=views, names=names, kept=kept)
+    """Return (frames, views) times, for frames that have `counts` views.
+
+    A frame with fewer views than another is padded with its mean time. `kept` says which entries
+    of the angles' log are views.
+    """
+    arrange = partial(_arrange, counts=counts, names=names, kept=kept)
     return load_listing(source, _QUANTITY, column, arrange, _in_seconds)
 
 
@@ -62,25 +65,28 @@ def _moment(found: re.Match[str]) -> float:
 
 
 def _arrange(
-    table: Table, *, frames: int, views: int, names: Sequence[str], kept: np.ndarray | None
+    table: Table, *, counts: np.ndarray, names: Sequence[str], kept: np.ndarray | None
 ) -> Listing:
     said = re.findall(r"[^\W\d_]+(?:'s)?", " ".join(table.header[:1] + table.header[-1:]))
     unit = next((word for word in said if seconds(word)), None)
+    frames, views, total = len(counts), counts.max(), counts.sum()
     numbers = table.numbers.astype(float)
     listed = numbers.squeeze().ndim <= 1
     if (lines := named_lines(table, names)) is not None:
         numbers = numbers[lines]
-    elif listed and numbers.size > frames * views:
+    elif listed and numbers.size > total:
         for mask in (marked_views(table), kept):
             if mask is not None and mask.size == numbers.size:
                 numbers = numbers.ravel()[mask]
-    if numbers.shape == (frames, views) or (listed and numbers.size == frames * views):
-        return Listing(numbers.reshape(frames, views), unit)
+    if numbers.size == total and (listed or numbers.shape == (frames, views)):
+        parts = np.split(numbers.ravel(), np.cumsum(counts)[:-1])
+        return Listing(np.array([np.pad(p, (0, views - len(p)), "mean") for p in parts]), unit)
     if listed and numbers.size == frames > 1:
         return Listing(np.repeat(numbers.reshape(frames, 1), views, 1), unit)
     found = numbers.size if listed else " × ".join(map(str, numbers.shape))
+    wanted = f"{views} views" if total == frames * views else f"{total} views in all"
     raise ValueError(
-        f"there are {found} times for {frames} frame(s) of {views} views{skipped(table.header)}"
+        f"there are {found} times for {frames} frame(s) of {wanted}{skipped(table.header)}"
     )
 
 
