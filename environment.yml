@@ -8,6 +8,7 @@ dependencies:
   - python >=3.10
   - ccpi::cil >=25,<27
   - astra-toolbox 2.*
+  - fabio >=2023.4
   - h5py >=3.8
   - hdf5plugin >=4
   - jinja2 >=3.1
@@ -15,9 +16,11 @@ dependencies:
   - numba >=0.59
   - numpy >=1.24
   - pillow >=9.1
+  - pint >=0.23
   - psutil >=5.9
   - pytest >=8
   - pytest-xdist >=3.6
+  - python-dateutil >=2.8.2
   - scikit-image >=0.21
   - scipy >=1.11
   - threadpoolctl >=3

@@ -1,8 +1,11 @@
 """The options that say how to read a scan and which of its views to use."""
 
 import argparse
+import logging
 import re
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -116,11 +119,21 @@ def input_paths(options: argparse.Namespace) -> list[Path]:
     """Return every file that `load_scan` reads."""
     from cil_mmgksof.io.ingest.extent import anchored
 
-    return anchored(source(options), reading_options(options))[2]
+    return anchored(source(options), _flags(options))[2]
 
 
 def reading_options(options: argparse.Namespace) -> dict[str, Any]:
     """Return the keywords for `read`."""
+    reading = _flags(options)
+    if options.times is not None and options.views_per_frame is not None:
+        from cil_mmgksof.io.ingest.extent import spread_frame_times
+
+        cut = {"views": options.views_per_frame, "overlap": options.overlap}
+        reading |= spread_frame_times(source(options), reading, **cut)
+    return reading
+
+
+def _flags(options: argparse.Namespace) -> dict[str, Any]:
     reading = {name: getattr(options, name) for group in _GROUPS.values() for name in group}
     if options.image_slices is not None:
         if options.image_shape is None:
@@ -142,13 +155,38 @@ def framing(options: argparse.Namespace) -> "Callable[[Scan], Scan] | None":
     return None
 
 
+@contextmanager
+def _printing_logs(options: argparse.Namespace) -> Iterator[None]:
+    """Print once what is read from each log, if the command is one that reports as it goes."""
+    from cil_mmgksof.io.loading import log
+
+    printed = set()
+
+    def is_news(record: logging.LogRecord) -> bool:
+        is_new = hasattr(record, "from_log") and record.getMessage() not in printed
+        printed.add(record.getMessage())
+        return is_new
+
+    handler, level = logging.StreamHandler(sys.stdout), log.level
+    handler.addFilter(is_news)
+    if not getattr(options, "quiet", True):
+        log.addHandler(handler)
+        log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
 def load_scan(options: argparse.Namespace) -> tuple["Scan", "Scan | None"]:
     """Return the views to reconstruct from, and those that were left out."""
     from cil_mmgksof.io import read
     from cil_mmgksof.scan.framing import thin_views
 
     cut = framing(options)
-    scan = read(source(options), **reading_options(options))
+    with _printing_logs(options):
+        scan = read(source(options), **reading_options(options))
     if cut:
         scan = cut(scan)
     if options.keep_views is None:

@@ -149,7 +149,7 @@ def test_without_points_a_lattice_is_tracked_where_there_is_something_to_see(sma
         ("-o a.csv --points p.csv", "0.1,0.1\n0.1,0.1", "line of headings"),
         ("-o a.csv --points p.csv", "", "line of headings"),
         ("-o a.csv --points p.csv", "x,y\n0,1,0,1", "a number under each"),
-        ("-o a.csv --points p.csv", "x (mm),y (mm)\n0,0", "is in mm"),
+        ("-o a.csv --points p.csv", "x (inch),y (inch)\n0,0", "is in inch"),
         ("-o a.csv --points p.csv", "x,y\n3,4", "outside the image"),
         ("-o a.tif --points p.csv", "x,y\n0,0", "points are for tracks"),
         ("-o p.csv", "x,y\n0,0", "--overwrite"),

@@ -1,6 +1,9 @@
+import argparse
+
 import numpy as np
 import pytest
 
+from cil_mmgksof.cli.scan_options import add_scan_options, load_scan
 from cil_mmgksof.io import read
 
 
@@ -58,3 +61,33 @@ def test_one_log_gives_angles_and_times_without_its_flats(timed):
 def test_the_angles_are_not_taken_for_times(timed):
     with pytest.raises(ValueError, match="holds no times"):
         timed("index angle\n0 0\n1 45\n2 90\n3 135")
+
+
+def test_one_column_is_not_both_angles_and_times(timed):
+    with pytest.raises(ValueError, match="both angles and times"):
+        timed("0 0\n1 45\n2 90\n3 135", angles=None)
+
+
+def test_the_command_takes_a_time_for_each_frame_that_it_cuts(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    np.save("scan.npy", np.zeros((14, 3)))
+    (tmp_path / "log.csv").write_text("step,time (min)\n1,0\n2,5\n3,20")
+    parser = argparse.ArgumentParser()
+    add_scan_options(parser)
+    line = [
+        "scan.npy",
+        "--angles",
+        "0:140",
+        "--times",
+        "log.csv",
+        "--time-unit",
+        "s",
+        "--views-per-frame",
+        "4",
+    ]
+    with pytest.warns(UserWarning, match="last 2 of 14"):
+        scan, _ = load_scan(parser.parse_args(line, argparse.Namespace(quiet=False)))
+    assert (scan.times.tolist(), scan.time_unit) == ([[0] * 4, [300] * 4, [1200] * 4], "s")
+    assert capsys.readouterr().out == "times: log.csv, column 2, 'time (min)': 0, 5, 20 min\n"
+    with pytest.raises(ValueError, match="frames that overlap"):
+        load_scan(parser.parse_args([*line[:-1], "6", "--overlap", "2"]))

@@ -1,21 +1,32 @@
 """How large a scan is and which files make it up, found without reading its measurements."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from cil_mmgksof.io.ingest.flats import is_air
 from cil_mmgksof.io.ingest.image_grid import is_cone, is_plane
 from cil_mmgksof.io.ingest.joining import stack_views
 from cil_mmgksof.io.ingest.opening import open_scan
 from cil_mmgksof.io.ingest.reading import given_options
-from cil_mmgksof.io.ingest.series import Source, find_steps, locate_fields, options_by_step
-from cil_mmgksof.io.ingest.settling import settle
+from cil_mmgksof.io.ingest.series import (
+    OF_THE_SERIES,
+    Source,
+    find_steps,
+    locate_fields,
+    options_by_step,
+)
+from cil_mmgksof.io.ingest.settling import settle, settle_times
 from cil_mmgksof.io.loading import Fields, blaming, container
+from cil_mmgksof.io.logs.angles import parse_range
+from cil_mmgksof.io.logs.times import load_times
 from cil_mmgksof.io.readers import folder
-from cil_mmgksof.io.readers.angles import parse_range
+from cil_mmgksof.scan.framing import frame_indices
 
 # The kinds of file from which some rows can be read without the others.
 _IN_PARTS = ("hdf5", "npy", "tiff", "folder", "nikon")
@@ -73,6 +84,37 @@ def _extent(path: Path, options: Mapping[str, Any]) -> Extent:
     geometry = {name: value for name, value in fields.items() if name not in _NOT_GEOMETRY}
     geometry["image_shape"] = shape
     return Extent(frames, rows, views, bins, shape, cone, container(path) in _IN_PARTS, geometry)
+
+
+def spread_frame_times(
+    source: Source, reading: Mapping[str, Any], *, views: int, overlap: int
+) -> dict[str, Any]:
+    """Return options of `read` that give each view its time, if `times` has one for each frame.
+
+    The frames are those that `cut_frames` is going to make, with these `views` and `overlap`.
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The scan is read again.
+        extent = read_extent(source, **{**reading, **dict.fromkeys(OF_THE_SERIES)})
+        total = extent.frames * extent.views
+        frames = len(frame_indices(total, views=views, overlap=overlap))
+    if frames in (1, total):
+        return {}
+    try:
+        counts = np.ones(frames, int)
+        load_times(reading["times"], counts=counts, column=reading.get("time_column"))
+    except ValueError:  # They may be the views' own, and `read` says if they are not.
+        return {}
+    if overlap:
+        raise ValueError(
+            f"{reading['times']} has one time for each frame, but frames that overlap share views; "
+            "give a time for each view"
+        )
+    fields: Fields = {}
+    settle_times(fields, given_options(reading), counts)
+    frame_of_view = np.minimum(np.arange(total) // views, frames - 1)
+    times = fields["times"][frame_of_view, 0]
+    return {"times": times, "time_unit": fields.get("time_unit"), "time_column": None}
 
 
 def count_slices(source: Source, **reading: Any) -> int:

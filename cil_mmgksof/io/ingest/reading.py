@@ -24,7 +24,7 @@ from cil_mmgksof.io.ingest.plausibility import check_sweeps, check_values
 from cil_mmgksof.io.ingest.series import options_by_step
 from cil_mmgksof.io.ingest.settling import settle
 from cil_mmgksof.io.loading import Fields, blaming, slice_range
-from cil_mmgksof.io.readers.angles import parse_range
+from cil_mmgksof.io.logs.angles import parse_range
 from cil_mmgksof.scan.record import Scan
 
 

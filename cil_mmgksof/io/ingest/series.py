@@ -14,8 +14,8 @@ from cil_mmgksof.io.atomic import PathLike
 from cil_mmgksof.io.ingest.flats import is_air
 from cil_mmgksof.io.ingest.opening import open_scan
 from cil_mmgksof.io.loading import Fields, blaming, container, log
+from cil_mmgksof.io.logs.angles import load_angles, parse_range, unit_name
 from cil_mmgksof.io.readers import folder
-from cil_mmgksof.io.readers.angles import load_angles, parse_range
 from cil_mmgksof.io.readers.numbering import Numbering, series_name
 from cil_mmgksof.io.readers.stack import load_stack
 
@@ -23,7 +23,7 @@ Source = PathLike | Sequence[PathLike]
 Step = tuple[Path, dict[str, Any]]
 
 _SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".npz", ".npy", ".mat", ".txrm", ".xtekct")
-_OF_THE_SERIES = ("times", "time_column", "time_unit")
+OF_THE_SERIES = ("times", "time_column", "time_unit")
 
 
 def find_steps(source: Source, options: Mapping[str, Any]) -> list[Path]:
@@ -94,7 +94,7 @@ def options_by_step(source: Source, options: Mapping[str, Any]) -> list[Step]:
             "per step, state the axes"
         )
     log.info("steps: %d, from %s to %s", len(paths), paths[0].name, paths[-1].name)
-    shared = {name: value for name, value in options.items() if name not in _OF_THE_SERIES}
+    shared = {name: value for name, value in options.items() if name not in OF_THE_SERIES}
     shared |= locate_fields(paths, options)
     owns = (shared | own for own in _angles(paths, shared))
     given = [{name: value for name, value in own.items() if value is not None} for own in owns]
@@ -146,7 +146,10 @@ def _angles(paths: list[Path], options: Mapping[str, Any]) -> list[Fields]:
     except ValueError:  # Reading the first step will tell its axes, or say what is wrong.
         return same
     listing.report()
-    own: Fields = {"angle_column": None, "angle_unit": options.get("angle_unit", listing.unit)}
+    own: Fields = {
+        "angle_column": None,
+        "angle_unit": options.get("angle_unit", unit_name(listing)),
+    }
     return [{"angles": share} | own for share in np.split(listing.values.ravel(), ends[:-1])]
 
 

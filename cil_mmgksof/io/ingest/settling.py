@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import numpy as np
 from cil_mmgksof.io.ingest.image_grid import settle_grid
 from cil_mmgksof.io.ingest.plausibility import check_angle_unit, check_turning
 from cil_mmgksof.io.loading import Fields, log
-from cil_mmgksof.io.readers.angles import load_angles, parse_range
-from cil_mmgksof.io.readers.times import load_times
+from cil_mmgksof.io.logs.angles import load_angles, parse_range, unit_name
+from cil_mmgksof.io.logs.listing import Listing
+from cil_mmgksof.io.logs.times import load_times
 from cil_mmgksof.io.units import metres, seconds
 
 LENGTHS = (
@@ -21,7 +23,7 @@ LENGTHS = (
 
 def settle(fields: Fields, options: Mapping[str, Any]) -> None:
     """Complete a reader's fields with the options of `read`, and with defaults."""
-    log_rows = None
+    angles = None
     if "matrices" in fields:
         geometric = (*LENGTHS, "angles", "angle_unit", "angle_column", "views_per_sweep")
         given = [name for name in geometric if name in options]
@@ -32,17 +34,17 @@ def settle(fields: Fields, options: Mapping[str, Any]) -> None:
         if "length_unit" in options:
             fields["length_unit"] = options["length_unit"]
     else:
-        log_rows = _settle_angles(fields, options)
+        angles = _settle_angles(fields, options)
         _settle_lengths(fields, options)
         settle_grid(fields, options)
     frames, _, views, _ = fields["sinogram"].shape
-    settle_times(fields, options, np.full(frames, views), log_rows)
+    settle_times(fields, options, np.full(frames, views), angles)
     for hint in ("names", "angle_convention", "spare_pitch"):
         fields.pop(hint, None)
 
 
-def _settle_angles(fields: Fields, options: Mapping[str, Any]) -> np.ndarray | None:
-    """Make the angles (frames, views) in degrees; return which lines of a log they came from."""
+def _settle_angles(fields: Fields, options: Mapping[str, Any]) -> Listing:
+    """Make the angles (frames, views) in degrees, and return how they were listed."""
     own, given = fields.get("angles"), "angles" in options
     if own is None and not given:
         raise ValueError("it has no angles; give an angle file, or a range such as 0:180")
@@ -61,7 +63,7 @@ def _settle_angles(fields: Fields, options: Mapping[str, Any]) -> np.ndarray | N
     )
     listing.report()
     own_unit = fields.pop("angle_unit", "degree")
-    unit = options.get("angle_unit", (listing.unit or "degree") if given else own_unit)
+    unit = options.get("angle_unit", (unit_name(listing) or "degree") if given else own_unit)
     if unit not in ("degree", "radian"):
         raise ValueError(f"the angle unit must be 'degree' or 'radian'; got {unit!r}")
     if "angle_unit" not in options:
@@ -77,7 +79,7 @@ def _settle_angles(fields: Fields, options: Mapping[str, Any]) -> np.ndarray | N
             _compare(angles[0], np.ravel(own)[:views])
     check_turning(angles, stated=given)
     fields["angles"] = angles
-    return listing.kept
+    return listing
 
 
 def _compare(given: np.ndarray, own: np.ndarray) -> None:
@@ -121,7 +123,7 @@ def settle_times(
     fields: Fields,
     options: Mapping[str, Any],
     counts: np.ndarray,
-    log_rows: np.ndarray | None = None,
+    angles: Listing | None = None,
 ) -> None:
     """Make any times (frames, views), in the unit asked for; `counts` are the frames' views."""
     if "times" in options:
@@ -136,13 +138,20 @@ def settle_times(
         counts=counts,
         column=options.get("time_column"),
         names=fields.get("names", ()),
-        kept=log_rows,
+        kept=angles.kept if angles else None,
     )
+    if angles and listing.origin and listing.origin == angles.origin and _same_file(options):
+        raise ValueError(f"{listing.origin}, cannot hold both angles and times; choose the columns")
+    listing.report()
     if listing.unit:
-        fields["time_unit"] = listing.unit
+        fields["time_unit"] = listing.unit.symbol
     fields["times"] = listing.values * _change_unit(fields, options, "time_unit", seconds)
     span = fields["times"].min(), fields["times"].max()
     log.info("times: %.6g to %.6g %s", *span, fields.get("time_unit", "(no unit)"))
+
+
+def _same_file(options: Mapping[str, Any]) -> bool:
+    return Path(options["angles"]).samefile(options["times"])
 
 
 def _change_unit(

@@ -6,7 +6,7 @@ from typing import Any
 
 from cil_mmgksof.io.ingest.exposures import Exposures
 from cil_mmgksof.io.loading import Fields, container, log
-from cil_mmgksof.io.readers.angles import load_angles, parse_range
+from cil_mmgksof.io.logs.angles import load_angles, parse_range
 from cil_mmgksof.io.readers.folder import sort_out
 from cil_mmgksof.io.readers.numbering import Numbering
 from cil_mmgksof.io.readers.stack import TiffSeries, load_stack

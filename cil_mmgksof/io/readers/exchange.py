@@ -8,7 +8,7 @@ import numpy as np
 from cil_mmgksof.io.hdf5_reading import check_link, follow, is_written
 from cil_mmgksof.io.ingest.exposures import Exposures
 from cil_mmgksof.io.loading import Fields, load, log, stated_length, text
-from cil_mmgksof.io.readers.times import time_stamps
+from cil_mmgksof.io.logs.times import time_stamps
 
 DATA = "exchange/data"
 

@@ -3,45 +3,37 @@
 import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cil_mmgksof.io.readers.cells import Quantity
-from cil_mmgksof.io.readers.listing import Listing, load_listing, marked_views, named_lines
-from cil_mmgksof.io.readers.table import Table, skipped
+from cil_mmgksof.io.logs.columns import Quantity
+from cil_mmgksof.io.logs.listing import (
+    CountError,
+    Listing,
+    describe_count,
+    is_list,
+    load_listing,
+    marked_views,
+    named_lines,
+)
+from cil_mmgksof.io.logs.table import Table
+from cil_mmgksof.io.units import find_unit
 
 _END = r"\s*([-+]?(?:\d+(?:\.\d+)?|\.\d+))\s*"
 _RANGE = re.compile(rf"{_END}(:|\.\.){_END}")
-_RADIANS = re.compile(r"(?<![a-z])rad(ians?|s)?(?![a-z])", re.IGNORECASE)
-_DEGREES = re.compile(r"(?<![a-z])deg(rees?|s)?(?![a-z])", re.IGNORECASE)
-# What a heading may say, in lower case and with spaces between its words.
-_ANGLE = re.compile(r"angle|theta|omega|rotation|winkel|[θωφ]|\b(phi|rot|ang)\b")
-_UNIT = re.compile(r"deg|°|\brad(ians?)?\b")
-_MEASURED = re.compile(r"actual|measured|readback|encoder|\b(rbv|real|act|meas|enc|ist)\b")
-_OTHER = re.compile(
-    r"temp|celsius|kelvin|(deg(rees?)?|°) ?[cfk]\b|speed|velocity|current(?! [a-z])|/ ?s|"
-    r"\b(time(stamp)?|exposure|index|idx|number|step|error|offset|tilt|pitch|roll)\b"
+_QUANTITY = Quantity(
+    "angle",
+    "angle",
+    names=r"angle|theta|omega|rotation|winkel|[θωφ]|\b(phi|rot|ang)\b",
+    others=r"temp|celsius|kelvin|(deg(rees?)?|°) ?[cfk]\b|speed|velocity|current(?! [a-z])|/ ?s|"
+    r"\b(time(stamp)?|exposure|index|idx|number|step|error|offset|pitch|roll|rpm|load|force|"
+    r"strain)\b",
+    vague="tilt",  # It is the rotation in some instruments.
 )
-
-
-def spaced(heading: str) -> str:
-    """Return a heading in lower case, with spaces between its words."""
-    return re.sub(r"(?<=[a-z])(?=[A-Z])|[_.-]", " ", heading).lower()
-
-
-def _rank(heading: str) -> int:
-    name = spaced(heading)
-    # A tilt angle is the rotation in some instruments, but gives way to any other angle.
-    if _OTHER.search(name):
-        return 1 if re.search("tilt", name) and not re.search("index|step|error", name) else -1
-    rank = 4 if _ANGLE.search(name) else 2 if _UNIT.search(name) else 0
-    return rank + bool(rank and _MEASURED.search(name))
-
-
-_QUANTITY = Quantity("angle", _rank, r"°|deg(?:rees?|s)?|rad(?:ians?|s)?")
 
 
 def parse_range(source: Any) -> tuple[float, float, bool] | None:
@@ -72,43 +64,51 @@ def load_angles(
             "to include it; the number of views gives the step"
         )
     arrange = partial(_arrange, frames=frames, views=views, names=names)
-    return load_listing(source, _QUANTITY, column, arrange)
+    listing = load_listing(source, _QUANTITY, column, arrange)
+    if (unit := listing.unit) is None:
+        return listing
+    plain = find_unit("rad" if unit.symbol.endswith("rad") else "deg") or unit
+    return replace(listing, values=listing.values * (unit.size / plain.size), unit=plain)
+
+
+def unit_name(listing: Listing) -> str | None:
+    """Return "degree" or "radian", if a list of angles names its unit."""
+    return listing.unit and {"deg": "degree", "rad": "radian"}[listing.unit.symbol]
 
 
 def _spread(start: float, stop: float, included: bool, frames: int, views: int) -> Listing:
     steps = {True: (stop - start) / max(views - 1, 1), False: (stop - start) / views}
     is_round = {key: abs(100 * step - round(100 * step)) < 1e-6 for key, step in steps.items()}
-    doubt = None
+    doubts = []
     if is_round[not included] and not is_round[included] and views > 8:
         other = f"{start:g}{':' if included else '..'}{stop:g}"
-        doubt = (
+        doubts.append(
             f"that range of angles has steps of {steps[included]:.5g}; for steps of "
             f"{steps[not included]:g}, write {other}"
         )
     angles = np.linspace(start, stop, views, endpoint=included)
-    return Listing(np.tile(angles, (frames, 1)), doubt=doubt)
+    return Listing(np.tile(angles, (frames, 1)), doubts=tuple(doubts))
 
 
-def _arrange(table: Table, *, frames: int, views: int, names: Sequence[str]) -> Listing:
-    title = " ".join(table.header)
-    unit = "radian" if _RADIANS.search(title) and not _DEGREES.search(title) else None
-    numbers = table.numbers.astype(float)
-    listed = numbers.squeeze().ndim <= 1
-    kept = note = None
+def _arrange(
+    numbers: np.ndarray, table: Table | None, *, frames: int, views: int, names: Sequence[str]
+) -> Listing:
+    listed, kept = is_list(numbers), None
+    notes = []
     if (lines := named_lines(table, names)) is not None:
-        numbers, note = numbers[lines], "angles: paired with the files by their names"
+        numbers = numbers[lines]
+        notes.append("angles: paired with the files by their names")
     elif listed and numbers.size not in (views, frames * views):
         for kept in (marked_views(table), *_without_pauses(numbers.ravel())):
             if kept is not None and np.count_nonzero(kept) == frames * views:
-                note = f"angles: {np.count_nonzero(~kept)} of {kept.size} are of flats or darks"
+                notes.append(f"angles: {(~kept).sum()} of {kept.size} are of flats or darks")
                 numbers = numbers.ravel()[kept]
                 break
     if numbers.shape == (frames, views) or (listed and numbers.size in (views, frames * views)):
         values = np.broadcast_to(numbers.reshape(-1, views), (frames, views)).copy()
-        return Listing(values, unit, kept, lines, note=note)
-    found = numbers.size if listed else " × ".join(map(str, numbers.shape))
+        return Listing(values, kept=kept, lines=lines, notes=tuple(notes))
     wanted = views if frames == 1 else f"{frames} frames of {views}"
-    raise ValueError(f"there are {found} angles for {wanted} views{skipped(table.header)}")
+    raise CountError(f"there are {describe_count(numbers)} angles for {wanted} views")
 
 
 def _without_pauses(angles: np.ndarray) -> list[np.ndarray]:

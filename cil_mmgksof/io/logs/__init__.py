@@ -1,0 +1,1 @@
+"""Logs and lists in text files: one parser, and the quantities that are read with it."""

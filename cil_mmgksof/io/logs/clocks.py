@@ -1,0 +1,129 @@
+"""Dates and times of day, as seconds from the earliest."""
+
+import re
+from contextlib import suppress
+from datetime import datetime, timedelta, timezone
+
+import numpy as np
+from dateutil import parser
+
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+_DAY = r"\d\d?(?:st|nd|rd|th|\.)?"
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6},? +)?"
+_NUMERIC = r"\d\d?-\d\d?-\d{2,4}|\d\d?/\d\d?/\d{2,4}|\d\d?\.\d\d?\.(?:\d{4}|\d\d)"
+_DATE = (
+    rf"{_WEEKDAY}(?:\d{{4}}[-/.]\d\d?[-/.]\d\d?|{_NUMERIC}|\d{{4}}[- ]{_MONTH}[- ]\d\d?"
+    rf"|{_DAY}[-/ ]?{_MONTH},?[-/ ]?(?:\d{{4}}|\d\d)|{_MONTH} +{_DAY},? +\d{{4}})"
+)
+_ZONE = r"(?:Z| ?(?:UTC|GMT)?[-+]\d\d:?\d\d(?![\d.,])| (?-i:UTC|[A-Z]{2,3}T)\b)?"
+_CLOCK = rf"\d{{1,3}}:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[ap]\.?m\b\.?)?{_ZONE}"
+_COMPACT = r"(?:19|20)\d\d[01]\d[0-3]\d[T_-]?[0-2]\d[0-5]\d[0-5]\d(?:\.\d+)?Z?"
+DATE = re.compile(_DATE, re.IGNORECASE)
+# Dateutil would make a date of almost any text, so it gets only what has one of these forms.
+MOMENT = re.compile(
+    rf"{_WEEKDAY}{_MONTH} +\d\d? +{_CLOCK} \d{{4}}|{_DATE}(?:(?:T|_|, | +){_CLOCK})?"
+    rf"|(?:\d+ days?,? )?{_CLOCK}|{_COMPACT}",
+    re.IGNORECASE,
+)
+_BARE = re.compile(r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d))?(?:[.,](\d+))?")
+_NO_DAY = datetime(1, 1, 2)
+_HALF_A_DAY = 12 * 3600
+
+
+def to_seconds(cells: list[str], lines: list[int], heading: str = "") -> np.ndarray:
+    """Return the seconds from the earliest of some moments, which lie on these `lines`."""
+    places = [f"line {line} has {cell[:40]!r}" for line, cell in zip(lines, cells, strict=True)]
+    for cell, place in zip(cells, places, strict=True):
+        if not MOMENT.fullmatch(cell):
+            raise ValueError(f"{place} where a date or a time of day should be")
+    dated = [bool(re.search(rf"{_DATE}|{_COMPACT}|{_MONTH}", c, re.IGNORECASE)) for c in cells]
+    if any(dated) and not all(dated):
+        raise ValueError(f"{places[dated.index(False)]}, without the date that other lines have")
+    times = _dated(cells, places) if all(dated) else _undated(cells, places, heading)
+    return times - times.min()
+
+
+def _undated(cells: list[str], places: list[str], heading: str) -> np.ndarray:
+    bare = [found for cell in cells if (found := _BARE.fullmatch(cell))]
+    if len(bare) == len(cells):
+        times = np.array([_duration(*each, heading) for each in zip(bare, places, strict=True)])
+    else:
+        times = _elapsed([_parse(*each) for each in zip(cells, places, strict=True)], places)
+    steps = np.diff(times, prepend=times[0])
+    # A clock of 12 hours, or of minutes, goes back by less than one that passes midnight.
+    past_midnight = (steps < -_HALF_A_DAY) & (times.max() < 2 * _HALF_A_DAY)
+    if (back := (steps < 0) & ~past_midnight).any():
+        raise ValueError(
+            f"{places[back.argmax()]}, which is earlier than the line before; give dates and a "
+            "clock of 24 hours"
+        )
+    return times + 2 * _HALF_A_DAY * np.cumsum(past_midnight)
+
+
+def _duration(found: re.Match[str], place: str, heading: str) -> float:
+    days, first, second, third, fraction = found.groups()
+    rest = float(f"0.{fraction or 0}")
+    if third is None and re.search(r"(?<![:a-z])m(m|in)?:s", heading.lower()):
+        return 60 * int(first) + int(second) + rest
+    if third is None and (fraction or not re.search(r"hh?:m", heading.lower())):
+        raise ValueError(
+            f"{place}, which may be hours and minutes or minutes and seconds; write hh:mm or "
+            "mm:ss in the column's heading"
+        )
+    return ((int(days or 0) * 24 + int(first)) * 60 + int(second)) * 60 + int(third or 0) + rest
+
+
+def _dated(cells: list[str], places: list[str]) -> np.ndarray:
+    """Read every date in one order of day, month and year: the only one that makes sense."""
+    readings, faults = [], []
+    is_open = any(re.search(rf"(?<!\d)({_NUMERIC})", cell) for cell in cells)
+    for order in ("dmy", "mdy", "ymd") if is_open else ("ymd",):
+        try:
+            moments = [_parse(_in_iso(c, order), at) for c, at in zip(cells, places, strict=True)]
+            readings.append(_elapsed(moments, places))
+        except ValueError as fault:
+            faults.append(fault)
+    if not readings:
+        raise faults[0]
+    # A scan that runs through midnight does not pause there for a month.
+    steady = [times for times in readings if (abs(np.diff(times)) < _HALF_A_DAY).all()]
+    first, *others = steady or readings
+    for other in others:
+        if (differs := abs(other - first) > 1e-3).any():
+            raise ValueError(
+                f"{places[differs.argmax()]}, in which the day or the month may come first; write "
+                "dates as 2024-03-01"
+            )
+    return first
+
+
+def _in_iso(cell: str, order: str) -> str:
+    """Put a date in the order of ISO 8601: dateutil would choose one for each cell anew."""
+
+    def rewrite(found: re.Match[str]) -> str:
+        part = dict(zip(order, re.split("[-/.]", found[0]), strict=True))
+        if int(part["m"]) > 12 or len(part["d"]) > 2 or ("." in found[0] and order == "mdy"):
+            return "no date"
+        return f"{'20' * (len(part['y']) < 3)}{part['y']}-{part['m']}-{part['d']}"
+
+    return re.sub(rf"(?<!\d)(?:{_NUMERIC})", rewrite, cell, count=1)
+
+
+def _parse(cell: str, place: str) -> datetime:
+    def zone(name: str | None, offset: int | None) -> timezone | None:
+        if name is None and offset is None:
+            return None
+        return timezone(timedelta(seconds=offset or 0), "" if offset is not None else str(name))
+
+    # Dateutil reads "GMT+1" as POSIX does, as an hour behind.
+    plain = re.sub(r"(UTC|GMT)(?=[-+])", "", cell.replace("_", "T"))
+    with suppress(ValueError, OverflowError):
+        return parser.parse(plain, default=_NO_DAY, tzinfos=zone)
+    raise ValueError(f"{place}, which is no valid date or time")
+
+
+def _elapsed(moments: list[datetime], places: list[str]) -> np.ndarray:
+    for moment, place in zip(moments, places, strict=True):
+        if moment.tzname() != moments[0].tzname():
+            raise ValueError(f"{place}, in another time zone; give each as an offset, like +01:00")
+    return np.array([(moment - moments[0]).total_seconds() for moment in moments])
