@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from cil_mmgksof.result import Result
     from cil_mmgksof.scan.findings import Finding
     from cil_mmgksof.scan.framing import cut_frames, thin_views
+    from cil_mmgksof.scan.ragged import join_frames
     from cil_mmgksof.scan.record import Scan
     from cil_mmgksof.selection.evidence import Candidate, Choice
     from cil_mmgksof.settings import Settings
@@ -61,6 +62,7 @@ __all__ = [
     "cut_frames",
     "download",
     "export",
+    "join_frames",
     "mmgks",
     "read",
     "read_result",
@@ -103,6 +105,7 @@ _MODULES = {
     "repair.stage": "repair_scan",
     "scan.findings": "Finding",
     "scan.framing": "cut_frames thin_views",
+    "scan.ragged": "join_frames",
     "scan.record": "Scan",
     "slabs": "reconstruct_slabs",
 }

@@ -10,6 +10,7 @@ import numpy as np
 from cil_mmgksof.models.registration import MOST_FITTED_PIXELS
 from cil_mmgksof.problem.grids import choosing_share
 from cil_mmgksof.scan.projector import projector
+from cil_mmgksof.scan.ragged import live_views
 from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.selection.candidates import open_fields, specify
 from cil_mmgksof.settings import SHORT_RUN, Settings
@@ -48,7 +49,18 @@ def scan_bytes(scan: Scan, settings: Settings, depth: float = 1.0) -> int:
     """Return the `peak_bytes` of a scan `depth` times as deep as `scan`."""
     first, *others = scan.image_shape
     shape = (scan.frames, round(depth * first), *others)
-    return peak_bytes(shape, settings, views=scan.views, rays=depth * scan.sinogram.size)
+    rays = depth * scan.sinogram.size * mean_views(scan) / scan.views
+    return peak_bytes(shape, settings, views=usual_views(scan), rays=rays)
+
+
+def usual_views(scan: Scan) -> int:
+    """Return the number of live views in a typical frame."""
+    return int(np.quantile(live_views(scan).sum(axis=1), 0.5, method="lower"))
+
+
+def mean_views(scan: Scan) -> float:
+    """Return the mean number of live views in a frame."""
+    return float(live_views(scan).sum() / scan.frames)
 
 
 def predict_bytes(scan: Scan, settings: Settings, depth: float = 1.0) -> float:
@@ -61,11 +73,11 @@ def predict_seconds(scan: Scan, settings: Settings, depth: float = 1.0) -> float
     axes, unknowns = len(scan.image_shape), depth * scan.frames * math.prod(scan.image_shape)
     with use_threads(settings.threads):
         others = _SECONDS_AN_UNKNOWN[axes] * unknowns / thread_count() ** _GAIN_OF_THREADS
-        iteration = depth * _projector_seconds(scan) + others
+        iteration = depth * _projector_seconds(scan) * mean_views(scan) / scan.views + others
     iterations = float(min(_SOLVE_ITERATIONS, settings.max_iterations))
     if open_fields(settings) and settings.max_iterations >= SHORT_RUN:
-        iterations += choosing_share(unknowns, unknowns * scan.views) * _CHOICE_ITERATIONS
-        if scan.angles is not None and _may_refine(unknowns, scan.views, settings):
+        iterations += choosing_share(unknowns, unknowns * usual_views(scan)) * _CHOICE_ITERATIONS
+        if scan.angles is not None and _may_refine(unknowns, usual_views(scan), settings):
             iterations += _FINER_ITERATIONS * 2 ** (axes if scan.is_cone else 2)
     return iteration * iterations
 

@@ -24,11 +24,20 @@ from cil_mmgksof.models.registration import MOST_FITTED_PIXELS, refit, register
 from cil_mmgksof.models.specification import Specification
 from cil_mmgksof.motion.pyramid import PyramidFlow
 from cil_mmgksof.motion.spline import Deformation
+from cil_mmgksof.problem.finished import FinishedVolume
 from cil_mmgksof.problem.grids import Grids, doublings
 from cil_mmgksof.problem.measurements import warn_if_suspect
 from cil_mmgksof.problem.problem import Problem
+from cil_mmgksof.problem.reference import (
+    Added,
+    Reference,
+    check_reference,
+    reference_views,
+    warn_if_unmatched,
+)
 from cil_mmgksof.repair.stage import repair_scan
 from cil_mmgksof.result import Result
+from cil_mmgksof.scan.ragged import live_frame_times
 from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.selection import candidates
 from cil_mmgksof.selection.evidence import Choice, restored_choice
@@ -45,6 +54,7 @@ def reconstruct(
     scan: Scan,
     *,
     settings: Settings | None = None,
+    reference_scan: Scan | Result | ArrayLike | None = None,
     initial: ArrayLike | None = None,
     flow: ArrayLike | None = None,
     progress: bool = False,
@@ -58,6 +68,10 @@ def reconstruct(
         The measurements and their geometry.
     settings : Settings, optional
         The defaults need no tuning.
+    reference_scan : Scan, Result or array of shape (*space,), optional
+        A dense scan of one frame, or a finished volume, of the sample as it was at the first frame.
+        Of a `Result`, the first frame is taken. It may have another exposure or geometry, or be
+        slightly displaced. One that does not match is not used, with a warning.
     initial : array, shape (frames, *space), optional
         The first iterate, in the images' units.
     flow : array, shape (frames - 1, len(space), *space), optional
@@ -74,7 +88,18 @@ def reconstruct(
     """
     if not isinstance(scan, Scan):
         raise TypeError(f"scan must be a Scan, such as read(path) gives, not {type(scan).__name__}")
-    return _finish(ScanRun(scan, settings, initial, flow), progress, callback)
+    run = ScanRun(scan, settings, initial, flow, as_reference(reference_scan))
+    warn_if_unmatched(run.scan.findings)
+    return _finish(run, progress, callback)
+
+
+def as_reference(given: Any) -> Reference | None:
+    """Return what a user gave as `reference_scan` as a scan or a finished volume."""
+    if given is None or isinstance(given, Reference):
+        return given
+    if isinstance(given, Result):
+        return FinishedVolume.of(given.images[0], given.pixel_size, given.length_unit)
+    return FinishedVolume.of(given)
 
 
 def solve(
@@ -223,7 +248,7 @@ class Run:
             start = yield from register(grids[grids.coarsest], own, start)
             start, _ = yield from refit(grids[grids.choosing], own, start, 4)
         asked, fit = grids[1.0], start
-        instants = len(asked.views.frames) if asked.views.timed else asked.shape[0]
+        instants = len(np.unique(asked.views.times)) if asked.views.timed else asked.shape[0]
         for zoom in doublings(grids.choosing, 1.0):
             pixels = instants * prod(asked.shape[1:]) * zoom ** (len(asked.shape) - 1)
             if zoom == grids.choosing or pixels <= MOST_FITTED_PIXELS:
@@ -344,6 +369,7 @@ class Run:
             "summary": incumbent.remark,
         }
         state = {"stage": np.array(self.stage), "incumbent": np.array(json.dumps(record))}
+        state["held_views"] = np.array(len(self._problem.views.frames))
         held = self._solve or incumbent.estimate
         return state | (held.state() if held else {})
 
@@ -367,6 +393,8 @@ class Run:
             Incumbent(own, start, record.candidates, record.summary),
             stage,
         )
+        if "held_views" not in state and self._problem.views.places is not None:
+            state = {**state, "stale_products": np.array(True)}  # Earlier releases held dead views.
         if stage == SOLVING:
             with own_the_cores(self.settings.threads):
                 self._begin_solve(0.0).restore(state)
@@ -395,12 +423,13 @@ class Run:
 
 
 class ScanRun(Run):
-    """A `Run` on a scan, which is first repaired.
+    """A `Run` on a scan, which is first repaired, and joined by any `reference`.
 
     Attributes
     ----------
     scan : Scan
-        As repaired. Its image may be larger than the one that was asked for.
+        As repaired. Its image may be larger than the one that was asked for, and its findings
+        include those of the reference.
     """
 
     def __init__(
@@ -409,11 +438,19 @@ class ScanRun(Run):
         settings: Settings | None = None,
         initial: ArrayLike | None = None,
         flow: ArrayLike | None = None,
+        reference: Reference | None = None,
     ) -> None:
         settings, space = checked_settings(settings), scan.image_shape
+        # A view that a repair leaves out was still taken in its frame's time.
+        times, repairs, added = live_frame_times(scan), settings.repairs, Added()
+        if reference is not None:
+            check_reference(scan, reference)
         with own_the_cores(settings.threads):
-            self.scan = repair_scan(scan, repairs=settings.repairs)
-            problem = Problem.of_scan(self.scan)
+            self.scan = repair_scan(scan, repairs=repairs)
+            if reference is not None:
+                added = reference_views(self.scan, reference, repairs=repairs, frame_times=times)
+                self.scan = replace(self.scan, findings=(*self.scan.findings, *added.findings))
+            problem = Problem.of_scan(self.scan, reference=added.views, frame_times=times)
         margins = np.subtract(self.scan.image_shape, space) // 2
         self._window: Any = (..., *map(slice, margins, margins + space))
 
@@ -435,7 +472,6 @@ class ScanRun(Run):
             flow=np.ascontiguousarray(result.flow[self._window]),
             pixel_size=scan.pixel_size,
             length_unit=scan.length_unit,
-            times=scan.frame_times,
             time_unit=scan.time_unit,
             findings=scan.findings,
         )

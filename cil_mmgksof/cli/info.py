@@ -74,12 +74,17 @@ def _printing_the_readers_log() -> Iterator[None]:
 
 
 def _describe_scan(scan: "Scan") -> Iterator[str]:
-    yield f"frames: {scan.frames}, each with {scan.views} views of {scan.bins} bins"
+    from cil_mmgksof.scan.ragged import live_frame_times, live_views
+
+    live = live_views(scan)
+    fewest, most = live.sum(axis=1).min(), live.sum(axis=1).max()
+    views = f"{fewest} to {most}" if fewest < most else most
+    yield f"frames: {scan.frames}, each with {views} views of {scan.bins} bins"
     yield f"values: {scan.sinogram.min():.4g} to {scan.sinogram.max():.4g}"
     if scan.weights is not None:
         yield f"weights: given, and 0 for {(scan.weights == 0).sum()} of {scan.weights.size} values"
     yield f"image shape: {' x '.join(map(str, scan.image_shape))}"
-    yield from _describe_annotations(vars(scan) | {"times": scan.frame_times})
+    yield from _describe_annotations(vars(scan) | {"times": live_frame_times(scan)})
     if scan.angles is None:
         yield "geometry: one stored matrix a frame"
         return
@@ -98,7 +103,7 @@ def _describe_scan(scan: "Scan") -> Iterator[str]:
     if not scan.axis_is_stated:
         yield "axis: not stated, so a reconstruction looks for it"
     for frame in sorted({0, min(1, scan.frames - 1), scan.frames - 1}):
-        angles = [f"{angle:g}" for angle in scan.angles[frame]]
+        angles = [f"{angle:g}" for angle in scan.angles[frame, live[frame]]]
         shown = angles if len(angles) <= 8 else [*angles[:4], "...", *angles[-2:]]
         yield f"degrees in frame {frame}: {', '.join(shown)}"
 
@@ -172,7 +177,8 @@ def _describe_annotations(known: Mapping[str, Any]) -> Iterator[str]:
         unit = known.get("time_unit") or ""
         yield f"times of the frames: {times[0]:g} to {times[-1]:g} {unit}".strip()
     for finding in known.get("findings", ()):
-        yield f"{'repaired' if finding.mended else 'not repaired'}: {finding.message}"
+        label = "repaired" if finding.mended else "not repaired"
+        yield f"{'note' if finding.fault == 'reference' else label}: {finding.message}"
     choice, fit = known.get("choice"), known.get("fit")
     yield from describe_evidence(choice, fit)
     if fit and fit.cause:

@@ -5,24 +5,25 @@ import dataclasses
 import sys
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .interruption import deferred_signals, outliving_the_terminal, signals_as_ctrl_c
 from .messages import SIGNAL_STATUS, describe_evidence, say, say_finding
+from .reference_options import add_reference_options, reference_file, reference_reading
 from .saving import save_result
-from .scan_options import add_scan_options, input_paths, load_scan
+from .scan_options import add_scan_options, framing, input_paths, load_scan, reading_options, source
 from .settings_options import add_settings_options, make_settings
 from .slab_options import (
     add_slab_options,
     check_slab_options,
     require_room_for_whole,
-    run_slabs,
     suggesting_slabs,
 )
 
 if TYPE_CHECKING:
     from cil_mmgksof.driver import ScanRun
     from cil_mmgksof.io.storage.checkpoint import Checkpoint
+    from cil_mmgksof.scan.findings import Finding
     from cil_mmgksof.scan.record import Scan
 
 _CHECKPOINT_SECONDS = 60
@@ -44,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--checkpoint-every", type=float, metavar="SECONDS", help=f"default: {_CHECKPOINT_SECONDS}")
     add("--quiet", action="store_true", help="show only warnings and errors")
     add_scan_options(parser)
+    add_reference_options(parser)
     add_settings_options(parser)
     add_slab_options(parser)
 
@@ -51,6 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     """Reconstruct the scan, whole or in slabs, and return the exit status."""
     check_slab_options(options)
+    reference_reading(options)
     if options.checkpoint_every is None:
         options.checkpoint_every = _CHECKPOINT_SECONDS
     elif options.checkpoint is None:
@@ -59,10 +62,35 @@ def run(options: argparse.Namespace) -> int:
         if options.slab is None:
             return _run_whole(options)
         with signals_as_ctrl_c():
-            stored = run_slabs(options, make_settings(options))
+            stored = _run_slabs(options)
         _report(options, *describe_evidence(stored.get("choice"), stored.get("fit")))
         _report(options, f"wrote {options.output}")
     return 0
+
+
+def _run_slabs(options: argparse.Namespace) -> dict[str, Any]:
+    """Fill the store, and return its findings, choice and fit."""
+    from cil_mmgksof.io.storage import store
+    from cil_mmgksof.io.storage.slab_notes import gather_annotations
+    from cil_mmgksof.slabs import reconstruct_slabs
+
+    reconstruct_slabs(
+        source(options),
+        options.output,
+        slab=options.slab,
+        margin=options.margin,
+        settings=make_settings(options),
+        reading=reading_options(options),
+        reference_scan=options.reference_scan,
+        reference_reading=reference_reading(options),
+        prepare=framing(options),
+        workers=options.workers,
+        client=options.scheduler,
+        progress=not options.quiet,
+        overwrite=options.overwrite,
+        report=_say,
+    )
+    return gather_annotations(store.describe(options.output))
 
 
 def _run_whole(options: argparse.Namespace) -> int:
@@ -116,12 +144,16 @@ def _start(options: argparse.Namespace) -> tuple["ScanRun", "Checkpoint | None",
     require_room_for_whole(scan, settings)
     if scan.frames == 1:
         say("warning", "the scan is one frame; --views-per-frame cuts a continuous scan into many")
+    file = reference_file(options)
+    reference = file.read(scan.image_shape) if file else None
     if options.checkpoint:
-        checkpoint = Checkpoint(options.checkpoint, scan=scan, settings=settings)
+        checkpoint = Checkpoint(
+            options.checkpoint, scan=scan, settings=settings, reference=reference
+        )
         scan = checkpoint.scan
-    solver = ScanRun(scan, settings)
+    solver = ScanRun(scan, settings, reference=reference)
     for finding in solver.scan.findings:
-        say_finding(finding)
+        _say(finding)
     if checkpoint and (state := checkpoint.load()) is not None:
         with blaming(options.checkpoint):
             solver.restore(state)
@@ -144,9 +176,11 @@ def _check_paths(options: argparse.Namespace) -> None:
     from cil_mmgksof.io.storage.overwriting import check_replaceable
     from cil_mmgksof.io.storage.results import WRITERS
 
-    check_output(options.output, suffixes=WRITERS, inputs=input_paths(options))
+    file = reference_file(options)
+    inputs = input_paths(options) + (file.files() if file else [])
+    check_output(options.output, suffixes=WRITERS, inputs=inputs)
     if options.checkpoint:
-        check_output(options.checkpoint, inputs=[*input_paths(options), options.output])
+        check_output(options.checkpoint, inputs=[*inputs, options.output])
     if not options.overwrite:
         check_replaceable(options.output)
     if not options.checkpoint_every >= 0:
@@ -188,6 +222,13 @@ def _save(solver: "ScanRun", checkpoint: "Checkpoint") -> bool:
         say("warning", f"{checkpoint.path} was not saved: {error.strerror or error}")
         return False
     return True
+
+
+def _say(finding: "Finding") -> None:
+    if finding.fault == "reference" and finding.mended:
+        say("note", finding.message)
+    else:
+        say_finding(finding)
 
 
 def _report(options: argparse.Namespace, *lines: str) -> None:

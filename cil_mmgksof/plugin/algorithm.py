@@ -14,12 +14,13 @@ from cil_mmgksof.driver import warned_of_misfit
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.plugin import containers
 from cil_mmgksof.plugin.adapters import as_map, domain_shape, first_iterate
+from cil_mmgksof.plugin.assembly import Assembled, assemble
 from cil_mmgksof.plugin.containers import Container
 from cil_mmgksof.plugin.paced import PacedRun
 from cil_mmgksof.plugin.scales import result_units
 from cil_mmgksof.plugin.suspects import warn_of_faults
-from cil_mmgksof.plugin.tracing import traced
 from cil_mmgksof.problem.problem import Problem
+from cil_mmgksof.problem.reference import warn_if_unmatched
 from cil_mmgksof.result import Result
 from cil_mmgksof.settings import Settings, checked_settings
 from cil_mmgksof.threads import own_the_cores
@@ -44,6 +45,10 @@ class MMGKSOF(Algorithm):
     settings : Settings, optional
         The defaults need no tuning. `max_iterations` does not limit `run`, and `repairs` only
         warn: `FaultCorrector` mends.
+    reference_scan : AcquisitionData, ImageData, Scan, Result or array, optional
+        A dense scan or a finished volume of the sample as it was at the first frame, as for
+        `reconstruct`. Like the data, it is not repaired. The operator's geometry must be one that
+        can be told.
     weights : container like `data`, or array that broadcasts to it, optional
         Inverse variances up to a factor, such as photon counts; 0 for a dead pixel.
     times : array of shape (frames, views), or list of one array a frame, optional
@@ -63,6 +68,7 @@ class MMGKSOF(Algorithm):
         operator: Operator,
         data: Container,
         settings: Settings | None = None,
+        reference_scan: Any = None,
         weights: Any = None,
         times: Any = None,
         initial: Container | None = None,
@@ -74,6 +80,7 @@ class MMGKSOF(Algorithm):
             operator=operator,
             data=data,
             settings=settings,
+            reference_scan=reference_scan,
             weights=weights,
             times=times,
             initial=initial,
@@ -86,6 +93,7 @@ class MMGKSOF(Algorithm):
         operator: Operator,
         data: Container,
         settings: Settings | None = None,
+        reference_scan: Any = None,
         weights: Any = None,
         times: Any = None,
         initial: Container | None = None,
@@ -105,9 +113,11 @@ class MMGKSOF(Algorithm):
             values = containers.by_view(containers.arrays(data), data)
             problem = Problem.of_operator(linear_map, values, shape, trust, times)
             faults = warn_of_faults(operator, data, weights) if settings.repairs else set()
-            stand_in = None
-            if settings.regulariser == "adaptive":
-                problem, stand_in = traced(problem, operator, data, times)
+            assembled = Assembled(problem)
+            if settings.regulariser == "adaptive" or reference_scan is not None:
+                assembled = assemble(problem, operator, data, times, reference_scan)
+        problem, stand_in, self._findings = assembled
+        warn_if_unmatched(self._findings)
         first = None if start is None else start.reshape(shape)
         screened = not faults.isdisjoint({"spots", "bins"})  # One warning of them is enough.
         self._run = PacedRun(problem, settings, first, flow, stand_in, screened=screened)
@@ -170,4 +180,4 @@ class MMGKSOF(Algorithm):
         units = result_units(self.operator.domain_geometry(), self.operator.range_geometry())
         if result.times is not None:  # The views' own times count for more than a channel spacing.
             units["times"] = result.times
-        return replace(result, **units)
+        return replace(result, findings=self._findings, **units)

@@ -88,7 +88,8 @@ def to_scan(
     if len(set(containers.shapes(data))) > 1 or any(each != fields[0] for each in fields):
         raise ValueError(
             "the frames of a Scan may differ in their angles only, not in their number of views "
-            "or their geometry; use DynamicProjectionOperator.from_geometries instead"
+            "or their geometry; use DynamicProjectionOperator.from_geometries instead, or "
+            "join_frames on the Scan of each"
         )
     shape = (rays.channels, *geometry.sinogram_rows(rays), rays.num_projections, rays.pixel_num_h)
     frame, _ = np.indices((len(blocks) * rays.channels, rays.num_projections))
@@ -134,10 +135,14 @@ def split_frames(data: AcquisitionData, *, views: int, overlap: int = 0) -> Bloc
         raise ValueError("data must be an AcquisitionData with an angle axis")
     if data.geometry.channels > 1:
         raise ValueError("the data have channels, which are frames already")
+    count = data.geometry.config.angles.num_positions
+    frames = frame_indices(count, views=views, overlap=overlap)
+    return BlockDataContainer(*(take_views(data, chosen) for chosen in frames))
+
+
+def take_views(data: AcquisitionData, chosen: NDArray[Any]) -> AcquisitionData:
+    """Return the `chosen` views of data that have an angle axis."""
     angles, axis = data.geometry.config.angles, data.dimension_labels.index("angle")
-    frames = []
-    for chosen in frame_indices(angles.num_positions, views=views, overlap=overlap):
-        rays = data.geometry.copy()
-        rays.set_angles(angles.angle_data[chosen], angles.initial_angle, angles.angle_unit)
-        frames.append(AcquisitionData(data.as_array().take(chosen, axis), False, geometry=rays))
-    return BlockDataContainer(*frames)
+    rays = data.geometry.copy()
+    rays.set_angles(angles.angle_data[chosen], angles.initial_angle, angles.angle_unit)
+    return AcquisitionData(data.as_array().take(chosen, axis), False, geometry=rays)

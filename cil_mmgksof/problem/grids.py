@@ -46,7 +46,9 @@ class Grids:
     def _is_small(self, zoom: float) -> bool:
         problem = self._problems[1.0]
         pixels = prod(zoomed_shape(problem.shape[1:], zoom))
-        return choosing_share(pixels * problem.shape[0], pixels * len(problem.views.frames)) == 1
+        # A dense frame counts as a sparse one: more data must not lead to a coarser choice.
+        views = problem.views.sparse.sum() / problem.views.sparse_share
+        return choosing_share(pixels * problem.shape[0], pixels * views) == 1
 
 
 def doublings(coarse: float, fine: float) -> list[float]:

@@ -30,9 +30,12 @@ def twins(problem: Problem, view: int) -> Indices:
     scan = problem.scan
     if scan is None or scan.angles is None:
         return np.array([view])
-    most = int(np.clip(scan.angles.size // _VIEWS_PER_MEMBER, 1, _MOST_TOGETHER))
-    frame, reach = view // scan.views, most // 2 // scan.views
-    about = np.flatnonzero(abs(problem.views.frames - frame) <= reach)
+    views = problem.views
+    most = int(np.clip(views.sparse.sum() // _VIEWS_PER_MEMBER, 1, _MOST_TOGETHER))
+    frame = views.frames[view]
+    reach = most // 2 // np.count_nonzero(views.frames == frame)
+    alike = views.sparse == views.sparse[view]
+    about = np.flatnonzero(alike & (abs(views.frames - frame) <= reach))
     directions = (scan.angles.flat[about] - scan.angles.flat[view]) % 180
     gaps = np.diff(np.sort(directions), append=180)
     typical, distances = np.sum(gaps**2) / (4 * 180), np.minimum(directions, 180 - directions)
@@ -43,11 +46,12 @@ def twins(problem: Problem, view: int) -> Indices:
 def group_views(problem: Problem, seeds: Indices | None = None) -> Indices:
     """Return each view's group, counted from 0, or -1 if it is in none.
 
-    A group is one of the `seeds`, by default any live view, with its twins and their copies.
+    A group is one of the `seeds`, by default any live view of a sparse frame, with its twins and
+    their copies.
     """
     original = originals(problem)
     groups = np.full(len(original) + 1, -1)  # The last stands for the dead views.
-    for view in np.flatnonzero(original >= 0) if seeds is None else seeds:
+    for view in np.flatnonzero((original >= 0) & problem.views.sparse) if seeds is None else seeds:
         if groups[original[view]] < 0:
             members = original[np.append(twins(problem, view), view)]
             groups[members[(members >= 0) & (groups[members] < 0)]] = groups.max() + 1

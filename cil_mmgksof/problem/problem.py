@@ -7,16 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from cil_mmgksof.krylov.linear import Floats, LinearMap
+from cil_mmgksof.krylov.linear import Doubles, Floats, LinearMap
 from cil_mmgksof.krylov.stencil import Probed
 from cil_mmgksof.motion.resample import average, average_adjoint
 from cil_mmgksof.problem.measurements import Measurements, gather
 from cil_mmgksof.problem.regridding import regridded, zoomed_shape
 from cil_mmgksof.problem.views import Views
 from cil_mmgksof.repair.misfit import Fit, assess_fit
+from cil_mmgksof.scan.blur import estimate_blurred_noise
+from cil_mmgksof.scan.framing import select_views
 from cil_mmgksof.scan.instants import Instants, opaque_instants, scan_instants
 from cil_mmgksof.scan.partial_volume import SlopedProjector
 from cil_mmgksof.scan.projector import projector
+from cil_mmgksof.scan.ragged import (
+    Picked,
+    RaggedScan,
+    end_to_end,
+    frame_views,
+    grouped_projector,
+    live_frame_times,
+    live_views,
+)
 from cil_mmgksof.scan.record import Scan
 
 FEWEST_INSTANTS = 3  # in a frame; an opaque operator is called this many times a product
@@ -33,7 +44,8 @@ class Problem:
     shape : (frames, *space)
     views : Views
     scan : Scan or None
-        The geometry or matrices behind the operator, unless it is opaque.
+        The geometry or matrices behind the operator, unless it is opaque. Its views are those of
+        `views`, so it is a `RaggedScan` unless all frames have equally many.
     projector : callable
         Makes such an operator for any of the scan's views.
     """
@@ -59,12 +71,59 @@ class Problem:
         return cls(measured, shape, Views.of(data, shape[0], len(measured.data), times))
 
     @classmethod
-    def of_scan(cls, scan: Scan, operator: LinearMap | None = None) -> "Problem":
-        """Return the problem of a scan, whose projector may be at hand."""
-        shape = (scan.frames, *scan.image_shape)
-        operator = operator or projector(scan)
-        plain = cls.of_operator(operator, scan.sinogram, shape, scan.weights, scan.times)
-        return replace(plain, scan=scan)
+    def of_scan(
+        cls,
+        scan: Scan,
+        operator: LinearMap | None = None,
+        *,
+        reference: Scan | None = None,
+        frame_times: Doubles | None = None,
+    ) -> "Problem":
+        """Return the problem of a scan's live views. Its projector, of all views, may be at hand.
+
+        A `reference` is one frame with the scan's geometry, whose views join the first frame at its
+        time. The `frame_times` are by default the means over the live views.
+        """
+        live = live_views(scan)
+        frame_times = live_frame_times(scan) if frame_times is None else frame_times
+        if live.all() and reference is None:
+            return cls._of_views(scan, operator or projector(scan), frame_times)
+        places, counts = np.flatnonzero(live), live.sum(axis=1)
+        line = select_views(scan, places[None])
+        if reference is not None:
+            assert operator is None
+            reference = select_views(reference, np.flatnonzero(live_views(reference))[None])
+            times = None if frame_times is None else np.full((1, reference.views), frame_times[0])
+            line = end_to_end([replace(line, **_views_of(reference), times=times), line])
+            places = np.append(np.full(reference.views, -1), places)
+            counts[0] += reference.views
+        ragged = RaggedScan.of(line, counts)
+        if operator is None:
+            operator = _projector(ragged, projector)
+        else:
+            rows = operator.shape[0] // (live.size * scan.bins)
+            operator = Picked(operator, np.flatnonzero(live.repeat(rows, axis=0)), scan.bins)
+        return cls._of_views(ragged, operator, frame_times, places=places, padded=scan.views)
+
+    @classmethod
+    def _of_views(
+        cls, scan: Scan, operator: LinearMap, frame_times: Doubles | None, **origin: Any
+    ) -> "Problem":
+        """Return the problem of all the views of `scan`, with these further fields of `Views`."""
+        arrays: list[Any] = [scan.sinogram, scan.weights, scan.times]
+        if ragged := isinstance(scan, RaggedScan):
+            cuts = [views[0] for views in frame_views(scan)[1:]]
+            pairs = zip(arrays, (-2, -2, -1), strict=True)
+            arrays = [None if a is None else np.split(a[0], cuts, axis) for a, axis in pairs]
+        data, weights, times = arrays
+        shape = (len(data), *scan.image_shape)
+        measured = gather(operator, data, weights, shape, views=ragged or times is not None)
+        views = replace(Views.of(data, shape[0], len(measured.data), times, frame_times), **origin)
+        if views.of_reference.any():  # The views of a finished volume show no noise.
+            own = ~views.of_reference[views.of_line]
+            noise = estimate_blurred_noise(measured.data[own], measured.weights[own])
+            measured = replace(measured, noise=max(noise, measured.noise))
+        return cls(measured, shape, views, scan)
 
     @property
     def has_geometry(self) -> bool:
@@ -80,7 +139,10 @@ class Problem:
             scan = regridded(self.scan, zoom)
             # Only an object with detail within its voxels asks for a finer grid.
             make = SlopedProjector if scan.is_cone and zoom > 1 else projector
-            return replace(Problem.of_scan(scan, make(scan)), projector=make)
+            origin = {"places": self.views.places, "padded": self.views.padded}
+            times = self.views.given_times
+            problem = Problem._of_views(scan, _projector(scan, make), times, **origin)
+            return replace(problem, projector=make)
         shape = (self.shape[0], *zoomed_shape(self.shape[1:], zoom))
         operator = Probed(_Enlarging(self.measured.operator, shape, self.shape))
         return Problem(replace(self.measured, operator=operator), shape, self.views)
@@ -91,13 +153,28 @@ class Problem:
         return replace(self, measured=replace(self.measured, weights=self.measured.weights * kept))
 
     def assess(self, residual: Floats) -> Fit:
-        """Measure the `residual`, shape (lines, bins), against the noise."""
+        """Measure the `residual`, shape (lines, bins), against the noise.
+
+        The views are numbered as in the scan that was given, which has none of a reference scan.
+        """
         views, measured = self.views, self.measured
-        return assess_fit(
-            residual=views.by_view(residual),
-            data=views.by_view(measured.data),
-            weights=views.by_view(measured.weights),
-            views=tuple(np.bincount(views.frames).tolist()),
+        arrays = {"residual": residual, "data": measured.data, "weights": measured.weights}
+        if views.places is None:
+            counts = tuple(np.bincount(views.frames).tolist())
+            return assess_fit(**{n: views.by_view(a) for n, a in arrays.items()}, views=counts)
+        own = ~views.of_reference
+        frames, numbers = np.divmod(views.places[own], views.padded)
+        # A dead view within a frame keeps its place, so that a message names the right ones.
+        ends = np.zeros((self.shape[0], 1), int)
+        np.maximum.at(ends[:, 0], frames, numbers + 1)
+        listed = np.flatnonzero(np.arange(views.padded) < ends)
+        among = np.searchsorted(listed, views.places[own])
+        spaced = {n: _placed(views.by_view(a)[own], among, len(listed)) for n, a in arrays.items()}
+        fit, size = assess_fit(**spaced, views=tuple(ends[:, 0].tolist())), ends.size * views.padded
+        return replace(
+            fit,
+            by_view=_placed(fit.by_view, listed, size),
+            residual=_placed(fit.residual, listed, size),
         )
 
     def instants(self, most: int | None = None) -> Instants:
@@ -109,11 +186,28 @@ class Problem:
             lines = views.times[views.of_line], views.frames[views.of_line]
             return opaque_instants(self.measured.operator, *lines, FEWEST_INSTANTS)
         room = max(_MOST_MOVED_PIXELS // prod(self.shape), FEWEST_INSTANTS)
-        most = min(most or room, room, self.scan.views)
+        most = min(most or room, room, int(np.bincount(views.frames).max()))
         if most not in self._instants:
-            times = views.times.reshape(self.shape[0], -1)
-            self._instants[most] = scan_instants(self.scan, times, most, self.projector)
+            self._instants[most] = scan_instants(self.scan, views.times, most, self.projector)
         return self._instants[most]
+
+
+def _projector(scan: Scan, make: Callable[[Scan], LinearMap]) -> LinearMap:
+    if not isinstance(scan, RaggedScan):
+        return make(scan)
+    frames = frame_views(scan)
+    return grouped_projector(scan, frames, frames, make)
+
+
+def _views_of(scan: Scan) -> dict[str, Any]:
+    return {name: getattr(scan, name) for name in ("sinogram", "weights", "angles", "matrices")}
+
+
+def _placed(values: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
+    """Return `size` rows, with the `values` at their `places` and zeros elsewhere."""
+    spaced = np.zeros((size, *values.shape[1:]), values.dtype)
+    spaced[places] = values
+    return spaced
 
 
 class _Enlarging(LinearMap):

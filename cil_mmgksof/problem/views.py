@@ -1,14 +1,18 @@
 """Which view each line of the data belongs to, and when it was taken."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cil_mmgksof.krylov.linear import Doubles
 from cil_mmgksof.scan.framing import Indices
 from cil_mmgksof.scan.record import check_times
+
+_DENSE = 3  # times the views of a typical frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +28,11 @@ class Views:
         Both start from the first frame, in units of the mean step between frames.
     given_times : float64 array, shape (frames,), or None
         The frames' times in the user's unit.
+    places : int array, shape (views,), or None
+        Where each lies among the views of a padded `Scan`, or -1 if it is of a reference scan.
+        None if they are all the views of the scan.
+    padded : int
+        The views in each frame of that scan.
     """
 
     of_line: Indices
@@ -31,10 +40,17 @@ class Views:
     times: Doubles
     frame_times: Doubles
     given_times: Doubles | None = None
+    places: Indices | None = None
+    padded: int = 0
 
     @classmethod
-    def of(cls, data: Any, frames: int, lines: int, times: Any) -> "Views":
-        """Describe `data` of `lines` lines: ([rows,] views, bins) a frame, if it has that form."""
+    def of(
+        cls, data: Any, frames: int, lines: int, times: Any, given: Doubles | None = None
+    ) -> "Views":
+        """Describe `data` of `lines` lines: ([rows,] views, bins) a frame, if it has that form.
+
+        A frame stands for the mean of its `times`, unless the frames' times are `given`.
+        """
         counts = _counts(data, frames, lines)
         if counts is None:
             if times is not None:
@@ -51,7 +67,8 @@ class Views:
         if times is None:
             return cls(of_line, owners, owners.astype(float), np.arange(frames, dtype=float))
         by_frame = _checked_times(times, np.bincount(owners))
-        given = np.array([each.mean() for each in by_frame])
+        if given is None:
+            given = np.array([each.mean() for each in by_frame])
         step = np.ptp(given) / (frames - 1) if frames > 1 else 1.0
         flat = (np.concatenate(by_frame) - given[0]) / step
         return cls(of_line, owners, flat, (given - given[0]) / step, given)
@@ -61,6 +78,27 @@ class Views:
         """Whether there are frames to move between, and their views differ in time."""
         offsets = self.times - self.frame_times[self.frames]
         return len(self.frame_times) > 1 and bool(np.max(abs(offsets)) > 1e-6)
+
+    @cached_property
+    def of_reference(self) -> NDArray[np.bool_]:
+        """Whether each view is one of a reference scan."""
+        return np.zeros(len(self.frames), bool) if self.places is None else self.places < 0
+
+    @cached_property
+    def sparse(self) -> NDArray[np.bool_]:
+        """Whether each view is of a frame that has few: no reference scan, and no dense one.
+
+        Any model predicts a view of a dense frame, so only these can tell models apart.
+        """
+        counts = np.bincount(self.frames)
+        dense = counts > _DENSE * np.quantile(counts, 0.5, method="lower")
+        dense[0] |= len(counts) > 1 and self.of_reference.any()
+        return ~(dense[self.frames] & ~dense.all()) & ~self.of_reference
+
+    @property
+    def sparse_share(self) -> float:
+        """The share of the frames whose views are `sparse`."""
+        return len(np.unique(self.frames[self.sparse])) / len(self.frame_times)
 
     def by_view(self, lines: np.ndarray) -> np.ndarray:
         """Return values of shape (lines, bins) as (views, rows, bins)."""

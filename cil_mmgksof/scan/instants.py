@@ -1,13 +1,13 @@
 """Projecting each view, or each few, from an image of its own."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from cil_mmgksof.krylov.linear import Doubles, Floats, LinearMap
-from cil_mmgksof.scan.framing import Indices, select_views
+from cil_mmgksof.scan.framing import Indices
+from cil_mmgksof.scan.ragged import frame_views, grouped_projector
 from cil_mmgksof.scan.record import Scan
 
 
@@ -28,21 +28,24 @@ class Instants(NamedTuple):
 def scan_instants(
     scan: Scan, times: Doubles, most: int, projector: Callable[[Scan], LinearMap]
 ) -> Instants:
-    """Share each frame's views, whose `times` are given, among at `most` so many instants."""
-    size = -(-scan.views // most)
-    order = np.argsort(times, axis=1, kind="stable") + scan.views * np.arange(scan.frames)[:, None]
-    # The last instant is filled up with copies of a view, which count for nothing.
-    spare = (0, 0), (0, -scan.views % size)
-    views = np.pad(order, spare, "edge").reshape(-1, size)
-    real = np.pad(np.ones(order.shape, bool), spare).reshape(-1, size)
-    means = np.mean(times.reshape(-1)[views], axis=1, where=real).reshape(scan.frames, -1)
-    regrouped = select_views(replace(scan, times=None, weights=None), views)
-    rows = scan.sinogram.size // (times.size * scan.bins)
-    places = np.empty(times.size, np.intp)
-    places[views[real]] = np.flatnonzero(real)
-    instant, view = np.divmod(places.reshape(scan.frames, 1, -1), size)
-    lines = (instant * rows + np.arange(rows)[:, None]) * size + view
-    return Instants(means, _Picked(projector(regrouped), lines.reshape(-1), scan.bins))
+    """Share each frame's views, whose `times` are given, among at `most` so many instants.
+
+    Views of one moment share an instant, so those of a reference scan need only one. A frame with
+    more moments than is usual puts more in each instant, and one with fewer has idle instants.
+    """
+    frames = frame_views(scan)
+    ranks = [np.unique(times[views], return_inverse=True)[1] for views in frames]
+    usual = int(np.quantile([rank.max() + 1 for rank in ranks], 0.5, method="higher"))
+    if usual == 1:  # Only a few frames take any time.
+        usual = max(rank.max() + 1 for rank in ranks)
+    size = -(-usual // most)
+    count = -(-usual // size)
+    groups, means = [], np.empty((len(frames), count))
+    for views, rank, own in zip(frames, ranks, means, strict=True):
+        slots = rank * count // max(rank.max() + 1, count * size)
+        groups += (shared := [views[slots == slot] for slot in range(count)])
+        own[:] = [times[each].mean() if len(each) else times[views].max() for each in shared]
+    return Instants(means, grouped_projector(scan, groups, frames, projector))
 
 
 def opaque_instants(operator: LinearMap, times: Doubles, frames: Indices, count: int) -> Instants:
@@ -57,24 +60,6 @@ def opaque_instants(operator: LinearMap, times: Doubles, frames: Indices, count:
         slots[frames == frame] = slot[moment]
         own[:] = [moments[slot == n].mean() if n in slot else moments[0] for n in range(count)]
     return Instants(means, _Repeated(operator, slots, means.shape))
-
-
-class _Picked(LinearMap):
-    """Some of the lines of `bins` values that an operator gives, in another order."""
-
-    def __init__(self, operator: LinearMap, lines: Indices, bins: int) -> None:
-        self._operator, self._lines = operator, lines
-        self._all = np.empty((operator.shape[0] // bins, bins), np.float32)
-        self.shape = (len(lines) * bins, operator.shape[1])
-
-    def forward(self, x: Floats, out: Floats) -> None:
-        self._operator.forward(x, self._all.reshape(-1))
-        out[:] = self._all[self._lines].reshape(-1)
-
-    def adjoint(self, y: Floats, out: Floats) -> None:
-        self._all[:] = 0
-        self._all[self._lines] = y.reshape(len(self._lines), -1)
-        self._operator.adjoint(self._all.reshape(-1), out)
 
 
 class _Repeated(LinearMap):

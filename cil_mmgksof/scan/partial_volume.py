@@ -12,6 +12,7 @@ import numpy as np
 
 from cil_mmgksof.krylov.linear import Floats, LinearMap
 from cil_mmgksof.scan.cone import ConeProjector
+from cil_mmgksof.scan.ragged import blank_views, frame_views
 from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.threads import kernel, spread
 
@@ -62,7 +63,7 @@ def remove_overshoot(images: Floats, scan: Scan, residual: Floats, weights: Floa
     """
     trace = _trace_of_slopes(images, scan, residual, weights)
     share = np.float32(np.clip(trace / _FULL_TRACE, 0, 1))
-    _diffuse(images, scan.frames, share * overshoot(scan))
+    _diffuse(images, len(images), share * overshoot(scan))
 
 
 def _trace_of_slopes(images: Floats, scan: Scan, residual: Floats, weights: Floats) -> float:
@@ -73,11 +74,11 @@ def _trace_of_slopes(images: Floats, scan: Scan, residual: Floats, weights: Floa
     imitate, a curvature, is fitted too and ignored.
     """
     slices, *plane = scan.image_shape
-    residual, weights = (each.reshape(scan.frames, -1) for each in (residual, weights))
+    frames, size = frame_views(scan), scan.sinogram.shape[1] * scan.bins
     products = np.zeros((3, 4))
-    for frame in range(scan.frames)[:: -(-scan.frames // _PROBED_FRAMES)]:
-        blank, angles = np.zeros_like(scan.sinogram[:1]), np.asarray(scan.angles)[frame, None]
-        one = replace(scan, sinogram=blank, angles=angles, weights=None, times=None)
+    for frame in range(len(frames))[:: -(-len(frames) // _PROBED_FRAMES)]:
+        own = slice(size * frames[frame][0], size * (frames[frame][-1] + 1))
+        one = blank_views(scan, frames[frame][None])
         whole = ConeProjector(one)
         halves = ConeProjector(
             replace(one, image_shape=(2 * slices, *plane)), voxel_height=scan.pixel_size / 2
@@ -89,8 +90,8 @@ def _trace_of_slopes(images: Floats, scan: Scan, residual: Floats, weights: Floa
             whole.matvec(x[3:-1] + x[1:-3] - 2 * x[2:-2]),
             whole.matvec(x[4:] + x[:-4] - 2 * x[2:-2]),
         ]
-        columns = np.array([*shadows, -residual[frame]], float)
-        products += (columns[:3] * weights[frame]) @ columns.T
+        columns = np.array([*shadows, -residual.reshape(-1)[own]], float)
+        products += (columns[:3] * weights.reshape(-1)[own]) @ columns.T
     return float(np.linalg.lstsq(products[:, :3], products[:, 3], rcond=None)[0][0])
 
 

@@ -22,12 +22,15 @@ def leave_out(problem: Problem) -> Indices:
     """Return for each view the left-out group that it is in, or -1 if it stays in.
 
     The groups are evenly spread, at no fixed place in a frame. A view whose near twin stayed in
-    would be predicted by any image that fits that twin.
+    would be predicted by any image that fits that twin. For that reason none is of a dense frame.
     """
-    alive = np.setdiff1d(originals(problem), [-1])
+    alive = np.setdiff1d(originals(problem)[problem.views.sparse], [-1])
+    if not len(alive):
+        return np.full(len(problem.views.frames), -1)
     together = np.mean([len(twins(problem, view)) for view in alive[:: len(alive) // 16 + 1]])
-    share = np.clip(_ENOUGH_GROUPS * together / len(alive), _LEAST_SHARE, _MOST_SHARE)
-    stretches = np.arange(int(share * len(alive) / together + 1e-9))
+    count = len(alive) / problem.views.sparse_share  # A dense frame makes up for its share.
+    share = np.clip(_ENOUGH_GROUPS * together / count, _LEAST_SHARE, _MOST_SHARE)
+    stretches = np.arange(int(share * count / together + 1e-9))
     # These places take in every direction in turn, and no two are neighbours.
     places = stretches + (stretches + 1) * _GOLDEN_SECTION % 1
     return group_views(problem, alive[(places * len(alive) / max(len(stretches), 1)).astype(int)])

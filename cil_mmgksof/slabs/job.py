@@ -1,5 +1,6 @@
 """One volume's way into its store: the survey, the faults, the pilot and the slabs."""
 
+import hashlib
 import json
 import warnings
 from collections.abc import Callable
@@ -21,12 +22,14 @@ from cil_mmgksof.io.storage.slab_notes import blank_notes, gather_annotations, w
 from cil_mmgksof.models.catalogue import MODELS
 from cil_mmgksof.repair.survey import SharedFaults
 from cil_mmgksof.scan.findings import Finding
+from cil_mmgksof.scan.ragged import live_frame_times
 from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.settings import Settings
 
 from .first_pass import Survey, summarise
 from .parts import Part
 from .pools import Pool
+from .reference_parts import ReferenceParts
 from .resuming import OtherWorkError
 from .tasks import Fallback, Piece, find_faults, run_pilot, solve_part
 from .volume import Volume
@@ -44,26 +47,33 @@ class Job:
     settings: Settings
     pool: Pool
     bar: tqdm
+    reference: ReferenceParts | None = None
 
     def run(
         self, path: Path, stored: Fields | None, layout: Fields, report: Callable[[Finding], object]
     ) -> None:
         """Go on with the store that `stored` describes, or make one with the keys in `layout`."""
-        survey = self._survey()
+        survey, digest = self._survey(), self._reference_digest()
         if stored is None:
             task = partial(find_faults, self.volume, survey.sample, self.settings)
             faults = self._run_one("faults", survey.pilot, task)
         elif text(stored["scan"]) != survey.digest:
             raise OtherWorkError(f"{path} was made with a different scan")
+        elif (old := text(stored.get("reference", ""))) != digest:
+            which = "another" if old and digest else "a" if old else "no"
+            raise OtherWorkError(f"{path} was made with {which} reference scan")
         elif "faults" in stored:
             faults = SharedFaults.from_dict(json.loads(text(stored["faults"])))
         else:
             faults = SharedFaults()
         for finding in faults.findings:
             report(finding)
+        job = self._with_reference_faults(survey)
         if stored is None:
-            self._create_store(path, survey, faults, layout)
-        self._fill_store(path, survey, faults)
+            job._create_store(
+                path, survey, faults, layout | ({"reference": digest} if digest else {})
+            )
+        job._fill_store(path, survey, faults)
         gathered = gather_annotations(store.describe(path))
         for finding in gathered.get("findings", ()):
             if finding not in faults.findings:
@@ -78,12 +88,29 @@ class Job:
         self._run("survey", tasks, summaries.__setitem__)
         return Survey(summaries)
 
+    def _reference_digest(self) -> str:
+        """Read every part of the reference once, if there is one."""
+        if self.reference is None:
+            return ""
+        digests: dict[Part, str] = {}
+        tasks = {part: partial(self.reference.digest, part) for part in self.parts}
+        self._run("reference", tasks, digests.__setitem__)
+        return hashlib.sha256("".join(digests[part] for part in self.parts).encode()).hexdigest()
+
+    def _with_reference_faults(self, survey: Survey) -> "Job":
+        if not (self.reference and self.reference.scan):
+            return self
+        task = partial(find_faults, self.reference.scan, survey.sample, self.settings)
+        faults = self._run_one("faults", survey.pilot, task)
+        return replace(self, reference=replace(self.reference, faults=faults))
+
     def _create_store(
         self, path: Path, survey: Survey, faults: SharedFaults, layout: Fields
     ) -> None:
         """Run the pilot, and make a store with its choices and with the keys in `layout`."""
         part = survey.pilot
-        task = partial(run_pilot, self.volume, part, survey.to_part(self.settings, part), faults)
+        own = survey.to_part(self.settings, part)
+        task = partial(run_pilot, self.volume, part, own, faults, self.reference)
         fixed, result, doubts = self._run_one("pilot", part, task)
         for doubt in doubts:  # A worker's own warnings reach nobody.
             warnings.warn(doubt, stacklevel=5)
@@ -99,7 +126,7 @@ class Job:
         description |= history_fields(result.history) | blank_notes(len(self.parts), result.fit)
         description |= annotation_keys(
             pixel_size=self.sample.pixel_size,
-            times=self.sample.frame_times,
+            times=live_frame_times(self.sample),
             length_unit=self.sample.length_unit,
             time_unit=self.sample.time_unit,
             findings=faults.findings,
@@ -133,7 +160,9 @@ class Job:
                 if store.awaited(file, part.number, part.written):
                     own, given = (survey.to_part(each, part) for each in (fixed, self.settings))
                     fallback = Fallback(given, ratio) if ratio else None
-                    tasks[part] = partial(solve_part, self.volume, part, own, faults, fallback)
+                    tasks[part] = partial(
+                        solve_part, self.volume, part, own, faults, fallback, self.reference
+                    )
             self._run("slabs", tasks, keep, done=len(self.parts) - len(tasks))
 
     def _tolerated_misfit(self, fixed: Settings, stored: Any) -> float | None:

@@ -1,5 +1,6 @@
 """The driver: it checks a request, starts the workers, and alone writes the store."""
 
+import os
 import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -11,10 +12,11 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from cil_mmgksof.checks import check_count
-from cil_mmgksof.cost import peak_bytes
+from cil_mmgksof.cost import mean_views, peak_bytes, usual_views
 from cil_mmgksof.io.atomic import PathLike, check_output
 from cil_mmgksof.io.ingest.extent import anchored
 from cil_mmgksof.io.loading import Fields
+from cil_mmgksof.io.reference_files import ReferenceFile
 from cil_mmgksof.io.storage import store
 from cil_mmgksof.io.storage.provenance import began_in_version_1, settings_to_resume
 from cil_mmgksof.memory import available_bytes
@@ -26,6 +28,7 @@ from cil_mmgksof.threads import thread_count
 from .job import Job
 from .parts import Part, cut
 from .pools import Pool, dask_pool, local_pool, most_local_workers
+from .reference_parts import ReferenceParts
 from .resuming import OtherWorkError, store_to_resume
 from .sources import open_volume
 from .volume import Volume
@@ -41,6 +44,8 @@ def reconstruct_slabs(
     margin: int | None = None,
     settings: Settings | None = None,
     reading: Mapping[str, Any] | None = None,
+    reference_scan: PathLike | None = None,
+    reference_reading: Mapping[str, Any] | None = None,
     prepare: Callable[[Scan], Scan] | None = None,
     workers: int | None = None,
     client: Any = None,
@@ -74,6 +79,12 @@ def reconstruct_slabs(
         default local workers share out the cores, and a Dask task takes one.
     reading : mapping, optional
         Options for `read`, such as ``{"flat": "flats.tif", "slices": range(100, 900)}``.
+    reference_scan : path, optional
+        The sample as it was at the first frame: a dense scan with the same detector rows, or a
+        finished volume with the same slices. Each slab aligns its own part of it.
+    reference_reading : mapping, optional
+        Options for `read` of that scan, such as its angles. If its file is of the same kind as
+        `source`, it also gets those in `reading` that describe the instrument.
     prepare : callable, optional
         Maps each part's `Scan` to the one to reconstruct: ``partial(cut_frames, views=20)``, say.
     workers : int, optional
@@ -104,6 +115,16 @@ def reconstruct_slabs(
         check_count("workers", workers, at_least=1)
         if client is not None:
             raise ValueError("workers counts local processes, so it cannot go with a cluster")
+    file = None
+    if reference_scan is not None:
+        if not isinstance(reference_scan, str | os.PathLike):
+            raise TypeError(
+                "in slabs, reference_scan must be a path, so that each task can read it"
+            )
+        shared = {"screen_flats": "flats" in settings.repairs} | dict(reading or {})
+        file = ReferenceFile.beside(reference_scan, source, shared, reference_reading or {})
+    elif reference_reading:
+        raise ValueError("reference_reading needs reference_scan")
 
     def run(stored: Fields | None) -> None:
         version_1 = stored is not None and began_in_version_1(stored)
@@ -114,23 +135,25 @@ def reconstruct_slabs(
         parts = cut(len(volume.slices), slab=slab, margin=margin, fade=not version_1)
         sample = _sample(volume, parts)
         shape = volume.shape(sample)
+        reference = ReferenceParts.open(file, volume, parts, sample) if file else None
         if stored is None:
             store.require_disk(output, shape)
         largest = (sample.frames, max(map(volume.depth, parts)), *shape[2:])
-        rays = sample.frames * max(len(volume.rows(p)) for p in parts) * sample.views * sample.bins
-        size = peak_bytes(largest, used, views=sample.views, rays=rays)
+        views = mean_views(sample) + (reference.added_views if reference else 0) / sample.frames
+        rays = sample.frames * max(len(volume.rows(p)) for p in parts) * views * sample.bins
+        size = peak_bytes(largest, used, views=usual_views(sample), rays=rays)
         place, threads = _place(client, workers, size, used, len(parts))
         interval = 0.1 if sys.stderr.isatty() else 10  # A log keeps every redrawing.
         with (
             place as pool,
             tqdm(desc="survey", unit="slab", mininterval=interval, disable=not progress) as bar,
         ):
-            job = Job(
-                volume, sample, parts, replace(used, threads=used.threads or threads), pool, bar
-            )
+            own = replace(used, threads=used.threads or threads)
+            job = Job(volume, sample, parts, own, pool, bar, reference)
             job.run(output, stored, {"slab": slab, "margin": margin}, report or _warn_if_unmended)
 
-    check_output(output, suffixes=(".h5", ".hdf5"), inputs=anchored(source, reading or {})[2])
+    inputs = anchored(source, reading or {})[2] + (file.files() if file else [])
+    check_output(output, suffixes=(".h5", ".hdf5"), inputs=inputs)
     try:
         run(store_to_resume(output, slab=slab, margin=margin, settings=settings))
     except OtherWorkError:

@@ -11,17 +11,20 @@ from cil_mmgksof.driver import Run
 from cil_mmgksof.errors import NoMeasurementsError
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.problem.problem import Problem
+from cil_mmgksof.problem.reference import Added
 from cil_mmgksof.repair.misfit import Fit
 from cil_mmgksof.repair.stage import repair_scan
 from cil_mmgksof.repair.survey import SharedFaults, find_shared_faults
 from cil_mmgksof.result import Result
 from cil_mmgksof.scan.findings import Finding
+from cil_mmgksof.scan.ragged import live_frame_times
 from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.settings import Settings
 from cil_mmgksof.threads import own_the_cores
 
 from .parts import Part
 from .pools import stop_if_abandoned
+from .reference_parts import ReferenceParts
 from .volume import Volume
 
 _UNMEASURED = Finding(
@@ -64,36 +67,50 @@ def find_faults(volume: Volume, slices: Sequence[int], settings: Settings) -> Sh
         return find_shared_faults(sample, repairs=settings.repairs)
 
 
-def run_pilot(volume: Volume, part: Part, settings: Settings, faults: SharedFaults) -> Pilot:
+def run_pilot(
+    volume: Volume,
+    part: Part,
+    settings: Settings,
+    faults: SharedFaults,
+    reference: ReferenceParts | None,
+) -> Pilot:
     """Reconstruct `part` with every choice left open."""
     scan = volume.read(part)
     assert scan is not None  # The survey chose it for its signal.
-    scan, _ = volume.problem(_repair(scan, settings, faults), part)
+    repaired, solved = volume.problem(_repair(scan, settings, faults), part)
+    problem, _ = _problem(scan, repaired, part, solved, settings, reference)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        fixed, result = _reconstruct(scan, settings)
+        fixed, result = _reconstruct(problem, settings)
     doubts = [str(each.message) for each in caught if each.category is UserWarning]
     return Pilot(replace(fixed, noise_norm=result.noise_norm or None), result, doubts)
 
 
 def solve_part(
-    volume: Volume, part: Part, settings: Settings, faults: SharedFaults, fallback: Fallback | None
+    volume: Volume,
+    part: Part,
+    settings: Settings,
+    faults: SharedFaults,
+    fallback: Fallback | None,
+    reference: ReferenceParts | None,
 ) -> Piece:
     """Reconstruct one part; one that holds only air is zero."""
-    scan = volume.read(part)
-    if scan is None:
+    given = volume.read(part)
+    if given is None:
         return Piece(findings=(_UNMEASURED,))
     try:
-        scan, solved = volume.problem(_repair(scan, settings, faults), part)
+        scan, solved = volume.problem(_repair(given, settings, faults), part)
     except NoMeasurementsError:  # The repairs have left nothing.
         return Piece(findings=(_UNMEASURED,))
     own = tuple(finding for finding in scan.findings if finding not in faults.findings)
     if not scan.sinogram.any(where=True if scan.weights is None else scan.weights > 0):
         return Piece(findings=own)
-    _, result = _reconstruct(scan, settings)
+    problem, found = _problem(given, scan, part, solved, settings, reference)
+    own += found
+    _, result = _reconstruct(problem, settings)
     own_choice = False
     if fallback and result.fit and result.fit.ratio > fallback.ratio:
-        (_, result), own_choice = _reconstruct(scan, fallback.settings), True
+        (_, result), own_choice = _reconstruct(problem, fallback.settings), True
     images, flow = result.images, result.flow
     if images.ndim == 3:
         images = images[:, None]
@@ -109,10 +126,26 @@ def _repair(scan: Scan, settings: Settings, faults: SharedFaults) -> Scan:
         return repair_scan(scan, repairs=settings.repairs, shared=faults)
 
 
-def _reconstruct(repaired: Scan, settings: Settings) -> tuple[Settings, Result]:
+def _problem(
+    given: Scan,
+    repaired: Scan,
+    part: Part,
+    solved: range,
+    settings: Settings,
+    reference: ReferenceParts | None,
+) -> tuple[Problem, tuple[Finding, ...]]:
+    """Return the problem of a part, and what was found of its reference."""
+    times, added = live_frame_times(given), Added()
+    with own_the_cores(settings.threads):
+        if reference:
+            added = reference.views(repaired, part, solved, settings.repairs, times)
+        return Problem.of_scan(repaired, reference=added.views, frame_times=times), added.findings
+
+
+def _reconstruct(problem: Problem, settings: Settings) -> tuple[Settings, Result]:
     """Return the settings that fix every choice as it ended, and the result."""
     with own_the_cores(settings.threads):
-        run = Run(Problem.of_scan(repaired), settings, screened="spots" in settings.repairs)
+        run = Run(problem, settings, screened="spots" in settings.repairs)
     while not run.finished:
         stop_if_abandoned()
         run.step()

@@ -31,7 +31,9 @@ def chosen():
 
 
 def left_out_of(scan):
-    groups = leave_out(Problem.of_scan(scan))
+    problem, groups = Problem.of_scan(scan), np.full(scan.frames * scan.views, -1)
+    held = problem.views.places
+    groups[slice(None) if held is None else held] = leave_out(problem)
     return groups >= 0, groups.max() + 1
 
 

@@ -23,9 +23,11 @@ from cil_mmgksof.io.storage.provenance import (
     fingerprint,
     full_fingerprint,
     mismatch,
+    reference_fingerprint,
     settings_text,
     settings_to_resume,
 )
+from cil_mmgksof.problem.reference import Reference
 from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.settings import Settings
 
@@ -53,14 +55,21 @@ def _read_header(path: Path) -> Fields:
     with blaming(path):
         if container(path) == "npz":
             with path.open("rb") as file, np.load(file) as archive:
-                names = ("format", "format_version", "first_version", "scan", "settings")
+                names = (
+                    "format",
+                    "format_version",
+                    "first_version",
+                    "scan",
+                    "reference",
+                    "settings",
+                )
                 header = {name: archive[name] for name in names if name in archive}
         check_stamp(header, "checkpoint", _VERSION)
     return header
 
 
 class Checkpoint:
-    """The file at `path`, which holds the progress of `settings` on `scan` and of nothing else.
+    """The file at `path`, which holds the progress of `settings` on `scan` and its `reference`.
 
     Attributes
     ----------
@@ -68,7 +77,9 @@ class Checkpoint:
         What to reconstruct, and how: as given, unless the run was begun under version 1.
     """
 
-    def __init__(self, path: Path, *, scan: Scan, settings: Settings) -> None:
+    def __init__(
+        self, path: Path, *, scan: Scan, settings: Settings, reference: Reference | None = None
+    ) -> None:
         stored = _read_header(path)
         version_1 = bool(stored) and began_in_version_1(stored)
         self.path, self.settings = path, resumed_settings(path, settings)
@@ -76,10 +87,14 @@ class Checkpoint:
         self._header = stamp("checkpoint", _VERSION) | {
             "first_version": stored.get("first_version", stored.get("format_version", _VERSION)),
             "scan": fingerprint(scan) if version_1 else full_fingerprint(scan),
+            "reference": "" if reference is None else reference_fingerprint(reference),
             "settings": settings_text(self.settings),
         }
         if stored and text(stored.get("scan", "")) != self._header["scan"]:
             raise ValueError(f"{path}: the checkpoint is for a different scan; {_REMEDY}")
+        if stored and (old := text(stored.get("reference", ""))) != self._header["reference"]:
+            which = "another" if old and reference else "a" if old else "no"
+            raise ValueError(f"{path}: the checkpoint has {which} reference scan; {_REMEDY}")
 
     def save(self, state: Mapping[str, np.ndarray]) -> None:
         """Replace the file; one that is killed on the way leaves the last checkpoint whole."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from cil_mmgksof.io.loading import Fields, load, text
 from cil_mmgksof.io.readers.layout import scan_arrays
+from cil_mmgksof.problem.reference import Reference
 from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.settings import Settings
 
@@ -38,6 +39,14 @@ def full_fingerprint(scan: Scan) -> str:
     # The same scan has the same digest in every release.
     names = set(arrays) - {"software", "format_version", "findings"}
     return _digest({name: arrays[name] for name in sorted(names)})
+
+
+def reference_fingerprint(reference: Reference) -> str:
+    """Return a digest of a reference scan, or of a finished volume."""
+    if isinstance(reference, Scan):
+        return full_fingerprint(reference)
+    sides = np.array(reference.pixel_size or 0, float)
+    return _digest({"values": reference.values, "pixel_size": sides})
 
 
 def _digest(arrays: Mapping[str, Any]) -> str:
