@@ -1,0 +1,177 @@
+"""The detector's blur, found from the noise in the air and checked against the object's edges.
+
+The noise is what differs between views that are neighbours in angle. That leaves out rings, an
+uneven flat field and any faint object.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from cil_mmgksof.krylov.linear import Doubles, Floats
+from cil_mmgksof.repair.air import find_air, shadow
+from cil_mmgksof.repair.sinogram import Mask, Sinogram, by_row, robust_size
+from cil_mmgksof.repair.spectrum import FREQUENCIES, Covariance, Spectrum, fit_spectra
+from cil_mmgksof.repair.whitening import Whitening
+from cil_mmgksof.scan.findings import Finding
+from cil_mmgksof.scan.record import Scan
+
+_MOST_VALUES = 400_000  # that are looked at, or filtered at once
+_MOST_ROWS = 24
+_WORTH = 2 / 3  # of a difference between views, each of which is in two of them
+_MARGIN = 2  # bins between the shadow and the air
+_LAG = 3  # bins between the values whose difference shows the noise along the rows
+_FINEST = np.poly(np.ones(8))  # eighth differences, which keep only the highest frequencies
+_DARKEST_SHADOW = 5.0  # data that read more than this are not plain line integrals
+_USUAL_SHADOW = 2.0  # the attenuation that gives the least noise for a dose, and that scans aim at
+_EDGE = 0.03  # the share of the contrast at which the object begins
+_NEAR = 3  # values on each side of an edge
+_UNDERSHOOT = 0.01  # the share of an edge's height by which the air may dip before it
+
+
+@dataclass(frozen=True)
+class _Views:
+    """Some views in order of angle, as (views, rows, bins), with the air's level taken off."""
+
+    values: Doubles
+    weights: Doubles
+    air: Mask
+
+    @classmethod
+    def of(cls, rows: Sequence[Sinogram], contrast: float) -> "_Views":
+        order = np.flatnonzero(np.any([row.weights.any(axis=1) for row in rows], axis=0))
+        if rows[0].angles is not None:
+            order = order[np.argsort(rows[0].angles[order] % 360, kind="stable")]
+        order = order[:: len(order) * len(rows) * rows[0].bins // _MOST_VALUES + 1]
+        values = np.stack([row.values[order] for row in rows], axis=1)
+        weights = np.stack([row.weights[order] for row in rows], axis=1)
+        clear = np.zeros(values.shape, bool)
+        for index in range(len(rows)):
+            own = np.s_[weights[:, index].any(axis=1), index]
+            if len(values[own]) > 1 and (air := find_air(values[own], contrast=contrast)):
+                values[own] -= air.levels[:, None]
+                shade = shadow(values[own], contrast=contrast)
+                clear[own] = ~ndimage.maximum_filter1d(shade, 2 * _MARGIN + 1)
+        return cls(values, weights, clear & (weights > 0))
+
+    def noise(self) -> Doubles:
+        """Return the differences between views, scaled to weight 1; NaN but in the air."""
+        variances = 1 / np.where(self.air, self.weights, np.nan)
+        return np.diff(self.values, axis=0) / np.sqrt(variances[1:] + variances[:-1])
+
+
+def find_blur(rows: Sequence[Sinogram], *, contrast: float) -> Whitening | None:
+    """Return the blur along the bins of some `rows`, or None if they show too little air."""
+    views = _Views.of(rows, contrast)
+    lines = views.noise().reshape(-1, rows[0].bins)
+    if (noise := Covariance.of(lines, worth=_WORTH, detrend=True)) is None:
+        return None
+    for spectrum in fit_spectra(noise):
+        whitening = _with_attenuation(Whitening(bins=spectrum), views, contrast)
+        if not _undershoots(views, whitening, contrast, axis=2):
+            return whitening
+    return Whitening()
+
+
+def with_row_blur(whitening: Whitening, scan: Scan, *, contrast: float) -> Whitening:
+    """Return `whitening` with any blur between the rows of `scan`, which must be adjacent."""
+    total = by_row(scan.sinogram).shape[1]
+    if total == 1:
+        return whitening
+    first = max((total - _MOST_ROWS) // 2, 0)
+    rows = [Sinogram.of_row(scan, row) for row in range(total)[first : first + _MOST_ROWS]]
+    views = _Views.of(rows, contrast)
+    # A difference along the bins takes out what the rows share for other reasons, such as flicker.
+    changes = views.noise()
+    lines = (changes[..., _LAG:] - changes[..., :-_LAG]).swapaxes(1, 2).reshape(-1, len(rows))
+    passed = np.sin(_LAG * FREQUENCIES / 2) ** 2
+    photons = whitening.bins.power * passed
+    power = photons + whitening.bins.floor * passed
+    worth = _WORTH * power.mean() ** 2 / np.mean(power**2)
+    if (noise := Covariance.of(lines, worth=worth, detrend=False)) is None:
+        return whitening
+    share = whitening.bins.floor * passed.mean() / photons.mean()
+    for spectrum in fit_spectra(noise, floor=lambda each: float(share * each.power.mean())):
+        both = replace(whitening, rows=spectrum)
+        both = _with_attenuation(both, views, contrast) if whitening.sharp else both
+        if not _undershoots(views, both, contrast, axis=1):
+            return both
+    return whitening
+
+
+def whitened(scan: Scan, whitening: Whitening) -> Floats:
+    """Return the sinogram of `scan`, filtered."""
+    result = np.empty_like(scan.sinogram)
+    weights = np.broadcast_to(1, result.shape) if scan.weights is None else scan.weights
+    step = _MOST_VALUES * scan.views // result[0].size + 1
+    for frame in zip(*map(by_row, (scan.sinogram, weights, result)), strict=True):
+        for first in range(0, scan.views, step):
+            values, trust, out = (each[:, first : first + step].swapaxes(0, 1) for each in frame)
+            out[:] = whitening.apply(values.astype(float, order="C"), trust > 0)
+    return result
+
+
+def describe_blur(spectrum: Spectrum, unit: str) -> Finding:
+    """Say what blur was found along the axis whose places are `unit`: bins or rows."""
+    message = (
+        f"the detector blurs by {spectrum.width:.2f} {unit}"
+        + f", with {spectrum.tail:.0%} in a tail of {spectrum.reach:.1f}" * bool(spectrum.tail)
+        + f": the noise of neighbouring {unit} has a correlation of {spectrum.correlation:.2f}; "
+        + "the data are sharpened until the noise is white"
+    )
+    values = vars(spectrum) | {"correlation": spectrum.correlation}
+    return Finding(fault="blur", message=message, values=values)
+
+
+def _with_attenuation(whitening: Whitening, views: _Views, contrast: float) -> Whitening:
+    """Find how much light the object takes, from how the noise grows behind it.
+
+    Line integrals have an attenuation of 1, but the data may have been scaled. The object's texture
+    adds to the growth, so that is an upper bound. Too small a value only loses some of the gain.
+    """
+    finest = ndimage.correlate1d(views.values, _FINEST)
+    whole = ndimage.minimum_filter1d(views.weights > 0, len(_FINEST), mode="constant")
+    depths = ndimage.uniform_filter1d(views.values, len(_FINEST))
+    air = whole & ndimage.minimum_filter1d(views.air, len(_FINEST))
+    behind = whole & (depths > contrast / 2)
+    if not (behind.any() and (quiet := robust_size(finest[air]))):
+        return whitening
+    growth, depth = (robust_size(finest[behind]) / quiet) ** 2, float(np.median(depths[behind]))
+    # With light dimmed d times, the photons' variance grows by d and the electronics' by d².
+    passed = np.sin(FREQUENCIES / 2) ** (2 * len(_FINEST) - 2)
+    photons, white = np.mean(whitening.bins.power * passed), whitening.bins.floor * passed.mean()
+    total = growth * (photons + white)
+    dimming = 2 * total / (photons + np.sqrt(photons**2 + 4 * white * total))
+    most = 1 if contrast < _DARKEST_SHADOW else _USUAL_SHADOW / contrast
+    attenuation = min(np.log(max(dimming, 1)) / depth, most)
+    typical = np.median(depths[whole & (depths > _EDGE * contrast)])
+    dimming = np.exp(attenuation * typical)
+    return replace(whitening, attenuation=float(attenuation), dimming=float(dimming))
+
+
+def _undershoots(views: _Views, whitening: Whitening, contrast: float, *, axis: int) -> bool:
+    """Say whether the filter makes the air dip before the edges along an `axis`.
+
+    Nothing reads less than air. So the signal is then sharper than its noise, and is not to be
+    judged by it.
+    """
+    sharp = whitening.apply(views.values, views.weights > 0)
+    # What is left of the blur has negative lobes of its own, which the projector will have too.
+    lobes = np.maximum(-whitening.remainder(), 0)
+    sharp += ndimage.correlate(views.values.clip(0), lobes[None])
+    edge = max(_EDGE * contrast, 5 * robust_size(views.values[views.air]))
+    inside = views.values > edge
+    outside = ~np.logical_or.accumulate(inside, axis)
+    outside |= ~np.flip(np.logical_or.accumulate(np.flip(inside, axis), axis), axis)
+    near = ndimage.maximum_filter1d(inside, 2 * _NEAR + 1, axis) & outside & (views.weights > 0)
+    rim = ndimage.maximum_filter1d(outside, 2 * _NEAR + 1, axis) & inside
+    if not (near.any() and rim.any()):
+        return False
+    # Noise dips too, and a real dip, such as a phase fringe, was there before.
+    before, after = (np.minimum(each[near], 0) ** 2 for each in (views.values, sharp))
+    noises = [np.mean(np.minimum(each[views.air], 0) ** 2) for each in (views.values, sharp)]
+    excess = after.mean() - noises[1] - 4 * after.std() / after.size**0.5
+    excess -= max(before.mean() - noises[0], 0) * noises[1] / (noises[0] or 1)
+    return bool(excess > (_UNDERSHOOT * views.values[rim].mean()) ** 2)
