@@ -21,7 +21,7 @@ def add_settings_options(parser: argparse.ArgumentParser) -> None:
         "--no-repair",
         type=lambda text: text.split(","),
         metavar="A,B",
-        help="leave these alone: flats, bins, spots, views, beam, axis, rings, truncation",
+        help="leave these alone: flats, bins, spots, views, beam, axis, rings, truncation, blur",
     )
     add("--regulariser", metavar="NAME", help="adaptive, spatial, anisotropic, isotropic or group")
     add("--no-motion", dest="motion", action="store_false", help="estimate no flow")

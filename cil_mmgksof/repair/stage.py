@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cil_mmgksof.repair.bins import describe_bins, find_bad_bins
+from cil_mmgksof.repair.detector_blur import describe_blur, whitened, with_row_blur
 from cil_mmgksof.repair.rings import describe_rings, find_rings
 from cil_mmgksof.repair.sinogram import Sinogram, by_row
 from cil_mmgksof.repair.spots import describe_spots, find_spots, not_in_other_rows
@@ -28,7 +29,7 @@ def repair_scan(
         The faults to mend, named as in `Settings.repairs`.
     shared : SharedFaults, optional
         For a slab: what `find_shared_faults` found in the whole scan. It is applied as it is, and
-        only the faults of single detector rows are looked for.
+        only the faults of single detector rows, and the blur between rows, are looked for.
 
     Returns
     -------
@@ -45,6 +46,24 @@ def repair_scan(
             f"the shared faults are of {len(shared.levels)} views, "
             f"but the scan has {scan.frames * scan.views}"
         )
+    mended = _mend(scan, repairs, shared)
+    if "blur" not in repairs or any(each.fault == "blur" for each in scan.findings):
+        return mended
+    return _sharpen(mended, shared)
+
+
+def _sharpen(scan: Scan, shared: SharedFaults) -> Scan:
+    """Undo the blur. This comes last, as it would spread any other fault to its neighbours."""
+    if shared.whitening is None:
+        return scan
+    whitening = with_row_blur(shared.whitening, scan, contrast=shared.contrast)
+    if whitening.sharp:
+        return scan
+    found = [describe_blur(whitening.rows, "rows")] if whitening.rows.width else []
+    return replace(scan, sinogram=whitened(scan, whitening), findings=(*scan.findings, *found))
+
+
+def _mend(scan: Scan, repairs: Collection[str], shared: SharedFaults) -> Scan:
     changes = _mend_rows(scan, repairs, shared)
     changes["findings"] = (*scan.findings, *shared.findings, *changes["findings"])
     if len(changes["findings"]) == len(scan.findings):

@@ -11,11 +11,14 @@ from cil_mmgksof.repair.air import find_air
 from cil_mmgksof.repair.axis import describe_axis, find_axis
 from cil_mmgksof.repair.bad_views import describe_views, find_bad_views
 from cil_mmgksof.repair.bins import find_bad_bins
+from cil_mmgksof.repair.detector_blur import describe_blur, find_blur
 from cil_mmgksof.repair.flux import describe_beam, describe_flicker, find_beam_levels, find_flicker
 from cil_mmgksof.repair.rays import Rays
 from cil_mmgksof.repair.sinogram import Sinogram, by_row, noise_size, running_median
+from cil_mmgksof.repair.spectrum import Spectrum
 from cil_mmgksof.repair.spots import find_spots
 from cil_mmgksof.repair.truncation import find_margins
+from cil_mmgksof.repair.whitening import Whitening
 from cil_mmgksof.scan.findings import FAULTS, Finding
 from cil_mmgksof.scan.record import Scan
 
@@ -23,6 +26,8 @@ _FEWEST_BINS = 16
 _MOST_ROWS = 24
 _MOST_VALUES = 2_000_000
 _BANDS = 6
+# Blur is no defect to warn of, so it is looked for only by those who will undo it.
+_DEFECTS = tuple(fault for fault in FAULTS if fault != "blur")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +49,8 @@ class SharedFaults:
         The views to leave out, counted likewise.
     margins : (int, int)
         The rows and columns that the grid gains on each side.
+    whitening : Whitening or None
+        The blur along the bins; None if it was not looked for, or the air does not tell.
     findings : tuple of Finding
     """
 
@@ -53,6 +60,7 @@ class SharedFaults:
     levels: tuple[float, ...] = ()
     bad_views: tuple[int, ...] = ()
     margins: tuple[int, int] = (0, 0)
+    whitening: Whitening | None = None
     findings: tuple[Finding, ...] = ()
 
     def as_dict(self) -> dict[str, Any]:
@@ -67,11 +75,14 @@ class SharedFaults:
             for name, value in stored.items()
         }
         fields["findings"] = tuple(Finding(**each) for each in fields["findings"])
+        if found := fields.get("whitening"):
+            axes = {axis: Spectrum(**found[axis]) for axis in ("bins", "rows")}
+            fields["whitening"] = Whitening(**found | axes)
         return cls(**fields)
 
 
-def find_shared_faults(scan: Scan, *, repairs: Collection[str] = FAULTS) -> SharedFaults:
-    """Estimate the bad views, the beam's level, the axis and the grid that the object needs.
+def find_shared_faults(scan: Scan, *, repairs: Collection[str] = _DEFECTS) -> SharedFaults:
+    """Estimate the bad views, the beam's level, the axis, the grid that is needed and the blur.
 
     Parameters
     ----------
@@ -93,7 +104,9 @@ def find_shared_faults(scan: Scan, *, repairs: Collection[str] = FAULTS) -> Shar
     if abs(found - axis) > 0.5 and any(
         (bad_bins(row, axis=axis) != bad_bins(row, axis=found)).any() for row in rows
     ):
-        return _survey(scan, rows, repairs, contrast=contrast, axis=found)
+        shared = _survey(scan, rows, repairs, contrast=contrast, axis=found)
+    if shared.whitening and not shared.whitening.sharp:
+        return _with(shared, describe_blur(shared.whitening.bins, "bins"))
     return shared
 
 
@@ -101,7 +114,10 @@ def _survey(
     scan: Scan, rows: list[Sinogram], repairs: Collection[str], *, contrast: float, axis: float
 ) -> SharedFaults:
     """Find the shared faults in some `rows`, given first guesses of the contrast and the axis."""
-    bands = _bands([_despiked(row, contrast, axis, cone=scan.is_cone) for row in rows])
+    mended = [_despiked(row, contrast, axis, cone=scan.is_cone) for row in rows]
+    bands = _bands(
+        [replace(new, weights=old.weights) for new, old in zip(mended, rows, strict=True)]
+    )
     contrast = max(map(_contrast, bands)) or contrast
     shared = SharedFaults(contrast=contrast, axis_column=axis)
 
@@ -113,6 +129,9 @@ def _survey(
     if len(good) < 2:
         return shared
     bands = [band.select(good) for band in bands]
+    if "blur" in repairs and not any(each.fault == "blur" for each in scan.findings):
+        whitening = find_blur([row.select(good) for row in mended], contrast=contrast)
+        shared = replace(shared, whitening=whitening)
 
     airs = [find_air(band.values, contrast=contrast) for band in bands]
     if any(airs):
@@ -194,9 +213,7 @@ def _is_inverted(rows: list[Sinogram], contrast: float) -> bool:
 
 def _despiked(row: Sinogram, contrast: float, axis: float, *, cone: bool) -> Sinogram:
     mended = row.without(find_bad_bins(row, contrast=contrast, axis=axis))
-    return replace(
-        row, values=mended.without(find_spots(mended, contrast=contrast, cone=cone)).values
-    )
+    return mended.without(find_spots(mended, contrast=contrast, cone=cone))
 
 
 def _bands(rows: list[Sinogram], count: int = _BANDS) -> list[Sinogram]:

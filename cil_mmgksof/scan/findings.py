@@ -6,7 +6,7 @@ from typing import Any
 from cil_mmgksof.checks import check_choice
 
 # The faults that can be repaired, by the names that `Settings.repairs` takes.
-FAULTS = ("flats", "bins", "spots", "views", "beam", "axis", "rings", "truncation")
+FAULTS = ("flats", "bins", "spots", "views", "beam", "axis", "rings", "truncation", "blur")
 
 
 @dataclass(frozen=True, kw_only=True)
