@@ -61,7 +61,8 @@ def assemble(
     flipped = not known and is_upside_down(containers.parts(data)[0].geometry)
     lines = padded.lines[:, :: -1 if flipped else 1]
     theirs = _in_our_order(problem.measured.operator, lines, scan, added.views)
-    solved = Problem(replace(ours.measured, operator=Probed(theirs)), ours.shape, ours.views)
+    scaled = Probed(theirs, mean_square=ours.measured.operator.mean_square)
+    solved = Problem(replace(ours.measured, operator=scaled), ours.shape, ours.views)
     return Assembled(solved, ours, added.findings)
 
 

@@ -12,6 +12,7 @@ from cil_mmgksof.krylov.stencil import Probed
 from cil_mmgksof.motion.resample import average, average_adjoint
 from cil_mmgksof.problem.measurements import Measurements, gather
 from cil_mmgksof.problem.regridding import regridded, zoomed_shape
+from cil_mmgksof.problem.unequal import UnequalFrames
 from cil_mmgksof.problem.views import Views
 from cil_mmgksof.repair.misfit import Fit, assess_fit
 from cil_mmgksof.scan.blur import estimate_blurred_noise
@@ -123,6 +124,8 @@ class Problem:
             own = ~views.of_reference[views.of_line]
             noise = estimate_blurred_noise(measured.data[own], measured.weights[own])
             measured = replace(measured, noise=max(noise, measured.noise))
+        if not views.sparse.all():
+            measured = replace(measured, operator=UnequalFrames(operator, measured, views))
         return cls(measured, shape, views, scan)
 
     @property

@@ -128,6 +128,19 @@ def test_only_sparse_frames_give_evidence(as_reference):
     np.testing.assert_array_equal(group_views(problem) < 0, first)
 
 
+def test_a_dense_frame_leaves_the_scale_of_the_others_alone():
+    dense, few = replace(discs.dense_scan(200), weights=np.full((), 8)), discs.sparse_scan(6, 10)
+    alone, helped = (Problem.of_scan(few, reference=each).measured for each in (None, dense))
+    weight = helped.weights[-1, 0]
+    assert helped.operator.mean_square == pytest.approx(
+        weight * alone.operator.mean_square, rel=0.1
+    )
+    gradient, diagonal = np.zeros((2, 6, 48 * 48), np.float32)
+    trust = helped.weights.reshape(-1)
+    helped.operator.accumulate(0 * trust, trust, 1.0, gradient.reshape(-1), diagonal.reshape(-1))
+    assert diagonal[0, 0] / diagonal[5, 0] == pytest.approx((200 * 8 + 10) / 10)
+
+
 def test_a_dead_frame_keeps_its_place():
     scan = discs.sparse_scan()
     problem = Problem.of_scan(replace(scan, weights=np.array([1, 0, 1])[:, None, None]))
