@@ -25,6 +25,7 @@ from cil_mmgksof.scan.record import Scan
 ENOUGH_VIEWS = 8  # for a standard error; fewer are cut into stretches of the detector
 _LEVEL = 0.001  # how often a parameter is changed in vain. A false shift would be read as motion.
 _WIDEST = 1 / 16  # of the detector: the first blur, and so about the longest shift that is found
+_WOBBLE = 0.5  # bins by which a view may be off by itself
 _MOST_STEPS, _SETTLED = 8, 0.005  # at each blur; and the step that ends them, as a share of it
 
 
@@ -89,14 +90,20 @@ class Comparison:
         gain, offset, _ = _solved(_gram([self.weighted(each, 1.0) for each in columns]))
         return float(gain), float(offset)
 
-    def residual(self, volume: Floats, offset: float, *, any_blur: bool = False) -> Floats:
-        """Return the data less the projections; with `any_blur`, less what a blur explains too."""
-        shadow = self.project(volume)
-        residual, curvature = self.data - shadow - np.float32(offset), _curvature(shadow)
-        if any_blur:
-            (share,) = _solved(_gram([self.weighted(each, 1.0) for each in (curvature, residual)]))
-            residual -= np.float32(share) * curvature
-        return residual
+    def residual(self, volume: Floats, offset: float) -> Floats:
+        """Return the data less the projections."""
+        return self.data - self.project(volume) - np.float32(offset)
+
+    def mismatch(self, volume: Floats) -> Floats:
+        """Return the residual, less what a blur, flicker or a wobbling stage would explain."""
+        shadow, weights = self.project(volume), self.roots**2
+        residual, curvature = self.data - shadow, _curvature(shadow)
+        slopes = np.gradient(shadow, axis=-1)
+        for pattern, most in ((np.ones_like(shadow), np.inf), (slopes, _WOBBLE)):
+            along, size = (np.sum(weights * pattern * each, (0, 2)) for each in (residual, pattern))
+            residual -= np.clip(along / np.where(size, size, 1), -most, most)[:, None] * pattern
+        (share,) = _solved(_gram([self.weighted(each, 1.0) for each in (curvature, residual)]))
+        return residual - np.float32(share) * curvature
 
 
 def align(volume: Floats, views: Comparison, delays: Doubles) -> Alignment:

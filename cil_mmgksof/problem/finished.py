@@ -1,6 +1,8 @@
 """A finished volume of the sample: one that was given, or one made from a dense scan."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -53,6 +55,22 @@ class FinishedVolume:
                 f"not {given}; read and read_result open files"
             )
         return cls(as_floats("reference_scan", values), pixel_size, length_unit)
+
+    def without_corners(self) -> "FinishedVolume":
+        """Return what lies within the circle that fits into its slices."""
+        across = [(np.arange(side) + 0.5) / side - 0.5 for side in self.values.shape[-2:]]
+        return replace(self, values=self.values * (np.hypot(*np.ix_(*across)) <= 0.5))
+
+    def other_ways_round(self) -> Iterator[tuple[str, "FinishedVolume"]]:
+        """Yield the seven other ways in which a program may have stored its slices, with names."""
+        sides = self.pixel_size
+        crossed = (*sides[:-2], sides[-1], sides[-2]) if isinstance(sides, tuple) else sides
+        for swap, rows, columns in list(product((0, 1), repeat=3))[1:]:
+            values = self.values.swapaxes(-1, -2) if swap else self.values
+            values = values[..., :: 1 - 2 * rows, :: 1 - 2 * columns]
+            flips = " and ".join(["rows"] * rows + ["columns"] * columns)
+            name = " and ".join(["transposed"] * swap + [f"reversed in its {flips}"] * bool(flips))
+            yield name, replace(self, values=values, pixel_size=crossed if swap else sides)
 
     def on_grid(self, space: tuple[int, ...], pixel_size: float) -> tuple[Floats, Floats]:
         """Return it on a grid with the same centre, and the share of each slice that it covers.

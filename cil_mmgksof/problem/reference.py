@@ -140,6 +140,15 @@ class _Dense:
         self.finished = FinishedVolume(np.float32(gain) * image, scan.pixel_size)
 
 
+class _Fitted(NamedTuple):
+    """An alignment, the volume under it, its `unknown` voxels, and a misfit that passes up to 1."""
+
+    found: Alignment
+    aligned: Floats
+    unknown: np.ndarray
+    misfit: float
+
+
 class _Joining:
     """The first views of a scan, by which a reference is aligned, judged and weighted."""
 
@@ -160,7 +169,7 @@ class _Joining:
             early = frames <= frames[:ENOUGH_VIEWS][-1]
             self._early, self._next = compared(early), compared(frames == 1)
         self._delays = delays[early] if self._next else np.zeros(early.sum())
-        self._all = {self._first, self._early, self._next or self._first}
+        self._all = {each: each.roots for each in (self._first, self._early, self._next) if each}
         self._noise, self._weight = _noise(scan), _mean_weight(self._first)
 
     def of(self, reference: Reference) -> tuple[Scan | None, Finding]:
@@ -173,21 +182,18 @@ class _Joining:
         if not (reference.sinogram if isinstance(reference, Scan) else reference.values).any():
             return None, _unmatched("it is all zero")
         dense = _Dense(reference, self._weight) if isinstance(reference, Scan) else None
-        finished = dense.finished if dense else reference
-        assert isinstance(finished, FinishedVolume)
-        volume, covered = finished.on_grid(scan.image_shape, scan.pixel_size)
-        beyond = np.zeros(volume.shape, bool)
-        beyond[covered < 1 - _SLIGHT] = True
         level = np.float32(dense.level if dense else 0)
         for each in self._all:
             each.data = each.data - level
-        if not volume.any() or (found := self._align(volume, beyond)) is None:
+        given = dense.finished if dense else reference
+        assert isinstance(given, FinishedVolume)
+        if dense:
+            fit, way = self._fit(given, signal, dense.noise), ""
+        else:
+            fit, way = self._fit_foreign(given, signal)
+        if fit is None:
             return None, _unmatched("it shows nothing of what that frame's views see")
-
-        aligned = np.float32(found.gain) * found.move(volume)
-        noise = math.hypot(self._noise, found.gain * dense.noise if dense else 0)
-        allowed = max(_NOISE_LEVELS * noise, _OF_SIGNAL * signal)
-        misfit = self._misfit(aligned, found.offset, allowed)
+        found, aligned, unknown, misfit = fit
         if found.gain <= 0:
             return None, _unmatched("it is dark where that frame is bright")
         if misfit > 1:
@@ -198,21 +204,51 @@ class _Joining:
             views = self._corrected(dense, aligned, found.gain)
         else:
             views = self._projected(aligned, found.offset, dense.scan.angles if dense else None)
-        known = _within(projector(views).matvec, _moved_in(found, beyond))
+        known = _within(projector(views).matvec, unknown)
         weights = np.asarray(views.weights) * known.reshape(
             views.sinogram.shape if known.ndim else ()
         )
         if not weights.any():
             return None, _unmatched("it lies above or below these slices")
         sinogram = views.sinogram + level + np.float32(found.offset)
-        return replace(views, sinogram=sinogram, weights=weights), _matched(found, views, misfit)
+        return replace(views, sinogram=sinogram, weights=weights), _matched(fit, views, way)
+
+    def _fit_foreign(self, given: FinishedVolume, signal: float) -> tuple[_Fitted | None, str]:
+        """Fit a volume that another program may have made, and say if it had to be turned."""
+        # Filtered back-projection leaves nonsense in the corners, which not all its views crossed.
+        given = min((given, given.without_corners()), key=self._rough_misfit)
+        fit = self._fit(given, signal)
+        if fit and fit.misfit > 1:
+            way, turned = min(
+                given.other_ways_round(), key=lambda each: self._rough_misfit(each[1])
+            )
+            if (other := self._fit(turned, signal)) and other.misfit <= 1:
+                return other, way
+        return fit, ""
+
+    def _rough_misfit(self, finished: FinishedVolume) -> float:
+        volume, _ = finished.on_grid(self._scan.image_shape, self._scan.pixel_size)
+        gain, _ = self._first.exposure(volume)
+        return self._first.size(self._first.mismatch(np.float32(gain) * volume), _BROAD)
+
+    def _fit(self, finished: FinishedVolume, signal: float, noise: float = 0.0) -> _Fitted | None:
+        """Align a volume whose projections have this `noise`; None if the views miss it."""
+        volume, covered = finished.on_grid(self._scan.image_shape, self._scan.pixel_size)
+        beyond = np.zeros(volume.shape, bool)
+        beyond[covered < 1 - _SLIGHT] = True
+        if not volume.any() or (found := self._align(volume, beyond)) is None:
+            return None
+        aligned = np.float32(found.gain) * found.move(volume)
+        both = math.hypot(self._noise, found.gain * noise)
+        misfit = self._misfit(aligned, max(_NOISE_LEVELS * both, _OF_SIGNAL * signal))
+        return _Fitted(found, aligned, _moved_in(found, beyond), misfit)
 
     def _align(self, volume: Floats, beyond: np.ndarray) -> Alignment | None:
         """Align by the rays that keep within what is known, before and after it is moved."""
         unknown = beyond
         for _ in range(2):
             for each in self._all:
-                each.roots = each.roots * _within(each.project, unknown)
+                each.roots = self._all[each] * _within(each.project, unknown)
             if not self._first.roots.any():
                 return None
             found = align(volume, self._early, self._delays)
@@ -221,11 +257,11 @@ class _Joining:
             unknown = unknown | _moved_in(found, beyond)
         return found
 
-    def _misfit(self, aligned: Floats, offset: float, allowed: float) -> float:
+    def _misfit(self, aligned: Floats, allowed: float) -> float:
         """Return the broad misfit of the first frame's views, over the most that is in order."""
 
         def misfit(views: Comparison) -> float:
-            return views.size(views.residual(aligned, offset, any_blur=True), _BROAD)
+            return views.size(views.mismatch(aligned), _BROAD)
 
         # In a continuous scan, the first frame's views lie up to half a step from its time.
         moving = misfit(self._next) / 2 if self._next and self._next.roots.any() else 0.0
@@ -309,9 +345,11 @@ def _unmatched(reason: str, **values: float) -> Finding:
     )
 
 
-def _matched(found: Alignment, views: Scan, misfit: float) -> Finding:
+def _matched(fit: _Fitted, views: Scan, way: str) -> Finding:
+    found = fit.found
     shift, turn = float(np.linalg.norm(found.shift)), math.degrees(np.linalg.norm(found.turns))
-    changes = [f"shifted by {shift:.2f} pixels"] * bool(shift)
+    changes = [way] * bool(way)
+    changes += [f"shifted by {shift:.2f} pixels"] * bool(shift)
     changes += [f"turned by {turn:.2f}°"] * bool(turn)
     changes += [f"multiplied by {found.gain:.4g}"] * (found.gain != 1)
     changes += [f"offset by {found.offset:.2g}"] * bool(found.offset)
@@ -325,6 +363,6 @@ def _matched(found: Alignment, views: Scan, misfit: float) -> Finding:
             "turn": turn,
             "gain": found.gain,
             "offset": found.offset,
-            "misfit": misfit,
+            "misfit": fit.misfit,
         },
     )

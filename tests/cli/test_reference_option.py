@@ -39,7 +39,7 @@ def test_the_command_gives_what_python_does(command, option):
 
 
 def test_one_that_does_not_match_is_a_warning(command):
-    np.save("image.npy", np.flipud(discs.image()))
+    np.save("image.npy", discs.image().clip(0, 0.05))
     status, _, errors = command(f"{RUN} --reference-scan image.npy")
     assert status == 0
     assert sum(line.startswith("warning: the reference scan does not") for line in errors) == 1

@@ -69,7 +69,9 @@ def test_a_mismatch_warns_and_an_unknown_geometry_is_refused():
 
     operator, data, _ = cil_mmgksof.from_scan(discs.sparse_scan())
     with pytest.warns(UserWarning, match="does not match"):
-        cil_mmgksof.MMGKSOF(operator=operator, data=data, reference_scan=discs.image().T)
+        cil_mmgksof.MMGKSOF(
+            operator=operator, data=data, reference_scan=discs.image().clip(0, 0.05)
+        )
     image = image_data(discs.image())
     with pytest.raises(ValueError, match="geometry can be told"):
         cil_mmgksof.MMGKSOF(

@@ -104,7 +104,28 @@ def test_a_volume_that_sank_is_raised_and_its_unseen_rows_get_no_weight(beam):
     assert errors.std() < 0.03
 
 
-@pytest.mark.parametrize("wrong", [np.fliplr(discs.image()), -discs.image(), 0 * discs.image()])
+@pytest.mark.parametrize(
+    ("stored", "words"),
+    [(np.flipud, "reversed in its rows"), (np.transpose, "transposed")],
+)
+def test_another_programs_volume_is_put_the_right_way_round(stored, words):
+    corners = np.hypot(*np.mgrid[-23.5:24, -23.5:24]) > 24
+    volume = FinishedVolume(stored(discs.image()) + np.float32(0.02) * corners)
+    views, (finding,) = reference_views(discs.sparse_scan(), volume, repairs=())
+    assert f"matches once it is {words};" in finding.message
+    assert miss(views) < 0.02
+
+
+def test_a_flickering_beam_and_a_wobbling_stage_are_no_mismatch():
+    random, angles = np.random.default_rng(0), discs.golden(3, 10)
+    views = [discs.projections(each, shift=random.uniform(-0.4, 0.4, 2)) for each in angles.flat]
+    sinogram = np.reshape(views, (3, 10, -1)) + random.normal(0, 0.05, (3, 10, 1))
+    added, found = joined(discs.noisy(sinogram, angles), discs.dense_scan())
+    assert added
+    assert (found["shift"], found["turn"]) == (0, 0)
+
+
+@pytest.mark.parametrize("wrong", [discs.image().clip(0, 0.05), -discs.image(), 0 * discs.image()])
 def test_one_that_does_not_match_warns_and_is_not_used(wrong):
     scan = discs.sparse_scan()
     with pytest.warns(UserWarning, match="reference scan does not match"):
