@@ -34,7 +34,7 @@ def estimate_blurred_noise(sinogram: Floats, weights: Floats) -> float:
     level = [(a + b) / 2 for a, b in pairwise(sizes) if b < _LEVEL * a]
     if level:
         whole = level[0]
-    elif _is_air(stretches):
+    elif _is_air(stretches) and _is_lowest(stretches, sinogram, weights):
         whole = float(stretches.std())
     else:
         return white
@@ -78,6 +78,14 @@ def _is_air(stretches: Doubles) -> bool:
     ramps = np.polyfit(places, stretches.T, 1)[0] ** 2 * places.var()
     variance = stretches.var(axis=1).mean()
     return bool(stretches.mean(axis=1).var() < 2 * variance and ramps.mean() < variance / 2)
+
+
+def _is_lowest(stretches: Doubles, sinogram: Floats, weights: Floats) -> bool:
+    """Say whether nothing reads less, as in air. The crown of a round object is level too."""
+    step = len(sinogram) // _MOST_STRETCHES + 1
+    values, trust = sinogram[::step], weights[::step]
+    lowest = np.quantile((values * np.sqrt(trust))[trust > 0], 0.05) if trust.any() else 0.0
+    return bool(stretches.mean() - lowest < 3 * stretches.std())
 
 
 def _size(stretches: Doubles, lag: int) -> float:

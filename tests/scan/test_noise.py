@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
+from shadows import golden, integrals
 
 from cil_mmgksof import phantoms
 from cil_mmgksof.scan.blur import estimate_blurred_noise
@@ -51,3 +52,12 @@ def test_a_small_object_is_not_taken_for_blurred_noise(phantom, side, views):
     sinogram = scan.sinogram.reshape(views, -1)
     weights = np.ones_like(sinogram)
     assert estimate_blurred_noise(sinogram, weights) == estimate_noise(sinogram, weights)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_crown_of_a_round_object_is_not_taken_for_air(seed):
+    random = np.random.default_rng(seed)
+    grains = [(*random.uniform(-11, 11, 2), 2.5, random.choice([-1, 1.3])) for _ in range(10)]
+    sinogram = integrals(lambda t: [(0, 0, 17, 1), *grains], golden(1, 72, 180), bins=48)[0]
+    sinogram += random.standard_normal(sinogram.shape)
+    assert estimate_blurred_noise(sinogram, np.ones_like(sinogram)) < 2
