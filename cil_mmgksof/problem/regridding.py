@@ -7,6 +7,7 @@ import numpy as np
 
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.motion.resample import average
+from cil_mmgksof.scan.point_spread import binned
 from cil_mmgksof.scan.record import Scan
 
 _FEWEST_SAMPLES = 8  # a short side stops shrinking here
@@ -42,6 +43,9 @@ def _binned(scan: Scan, shape: tuple[int, ...]) -> dict:
     if scan.is_cone:
         height = (scan.row_pitch or scan.detector_pitch) * scan.sinogram.shape[1]
         changes["row_pitch"] = height / shape[0]
+    if scan.blur is not None:
+        rows = scan.sinogram.shape[1] / shape[0] if len(shape) == 3 else 1
+        changes["blur"] = binned(scan.blur, rows, scan.bins / shape[-1])
     if scan.weights is None:
         return changes | {"sinogram": average(scan.sinogram, shape)}
     alive: Floats = (scan.weights > 0).astype(np.float32)

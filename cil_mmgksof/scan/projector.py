@@ -12,6 +12,7 @@ from cil_mmgksof.scan.beam import BeamProjector
 from cil_mmgksof.scan.cone import ConeProjector
 from cil_mmgksof.scan.foreign import with_matched_adjoint
 from cil_mmgksof.scan.matrices import BlockDiagonal, SparseMatrix, split_diagonal
+from cil_mmgksof.scan.point_spread import Blurred
 from cil_mmgksof.scan.record import Scan, checked_csr
 
 
@@ -19,7 +20,7 @@ def projector(scan: Scan) -> LinearMap:
     """Return the operator that takes a scan's images to its sinogram.
 
     It uses the scan's matrices if it has them, and otherwise the strip model, or its extension to a
-    cone beam. `scan.weights` plays no part.
+    cone beam; then any `scan.blur`. `scan.weights` plays no part.
 
     Parameters
     ----------
@@ -31,9 +32,14 @@ def projector(scan: Scan) -> LinearMap:
         From ``(frames, *image_shape)`` to the sinogram's shape, both flattened in C order.
     """
     if scan.matrices is None:
-        return ConeProjector(scan) if scan.is_cone else BeamProjector(scan)
+        return with_blur(ConeProjector(scan) if scan.is_cone else BeamProjector(scan), scan)
     slices = math.prod(scan.image_shape[:-2])
-    return _diagonal([matrix for matrix in scan.matrices for _ in range(slices)])
+    return with_blur(_diagonal([matrix for matrix in scan.matrices for _ in range(slices)]), scan)
+
+
+def with_blur(rays: LinearMap, scan: Scan) -> LinearMap:
+    """Return an operator that gives the sinogram of `scan`, followed by any blur that it has."""
+    return rays if scan.blur is None else Blurred(rays, scan.blur, scan.sinogram.shape)
 
 
 def as_projector(operator: Any) -> LinearMap:

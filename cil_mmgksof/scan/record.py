@@ -11,6 +11,7 @@ from scipy import sparse
 from cil_mmgksof.checks import check_unmasked
 from cil_mmgksof.krylov.linear import Doubles, Floats
 from cil_mmgksof.scan.findings import Finding
+from cil_mmgksof.scan.point_spread import checked_kernel
 
 
 class _Unstated(float):
@@ -62,6 +63,11 @@ class Scan:
     detector_height, volume_height : float, optional
         In a cone beam, how far the centres of the detector and of the volume lie above the plane
         of the source's orbit; by default they lie in it.
+    blur : float, or (bins,) or (rows, bins) array, optional
+        The blur that the sinogram holds, such as that of the source's spot; the projector then has
+        it too. A number is the standard deviation of a Gaussian, in bins and in rows. An array is
+        a symmetric kernel of odd size. Either is stored as a kernel, in nested tuples. The repairs
+        undo the scintillator's blur, and add to this what they cannot undo.
     findings : tuple of Finding
         The faults that have been found in it so far.
     """
@@ -83,6 +89,7 @@ class Scan:
     row_pitch: float | None = None
     detector_height: float | None = None
     volume_height: float | None = None
+    blur: Any = None
     findings: tuple[Finding, ...] = ()
 
     def __post_init__(self) -> None:
@@ -90,6 +97,8 @@ class Scan:
         self._check_measurements()
         self._check_lengths()
         self._check_times()
+        if self.blur is not None:
+            self._set("blur", checked_kernel(self.blur, volume=self.sinogram.ndim == 4))
         if (self.angles is None) == (self.matrices is None):
             raise ValueError("a scan needs either angles or matrices, and not both")
         if self.angles is not None:
