@@ -13,15 +13,17 @@ from scipy import ndimage
 from cil_mmgksof.krylov.linear import Doubles, Floats
 from cil_mmgksof.repair.air import find_air, shadow
 from cil_mmgksof.repair.sinogram import Mask, Sinogram, by_row, robust_size
-from cil_mmgksof.repair.spectrum import FREQUENCIES, Covariance, Spectrum, fit_spectra
+from cil_mmgksof.repair.spectrum import Covariance, Spectrum, fit_spectra
 from cil_mmgksof.repair.whitening import Whitening
 from cil_mmgksof.scan.findings import Finding
+from cil_mmgksof.scan.point_spread import FREQUENCIES
 from cil_mmgksof.scan.record import Scan
 
 _MOST_VALUES = 400_000  # that are looked at, or filtered at once
 _MOST_ROWS = 24
 _WORTH = 2 / 3  # of a difference between views, each of which is in two of them
 _MARGIN = 2  # bins between the shadow and the air
+_FAINT_WIDTHS = (3, 9)  # bins over which faint objects are looked for
 _LAG = 3  # bins between the values whose difference shows the noise along the rows
 _FINEST = np.poly(np.ones(8))  # eighth differences, which keep only the highest frequencies
 _DARKEST_SHADOW = 5.0  # data that read more than this are not plain line integrals
@@ -54,12 +56,35 @@ class _Views:
                 values[own] -= air.levels[:, None]
                 shade = shadow(values[own], contrast=contrast)
                 clear[own] = ~ndimage.maximum_filter1d(shade, 2 * _MARGIN + 1)
-        return cls(values, weights, clear & (weights > 0))
+        clear &= weights > 0
+        return cls(values, weights, clear & ~_faint_objects(values, clear))
 
     def noise(self) -> Doubles:
         """Return the differences between views, scaled to weight 1; NaN but in the air."""
         variances = 1 / np.where(self.air, self.weights, np.nan)
         return np.diff(self.values, axis=0) / np.sqrt(variances[1:] + variances[:-1])
+
+
+def _faint_objects(values: Doubles, air: Mask) -> Mask:
+    """Return where something too faint to cast a shadow crosses the `air`, such as a thread.
+
+    Noise is symmetric, whereas an object only adds. So the lower half shows the noise alone.
+    """
+    found = np.zeros_like(air)
+    changes = np.where(air, values, 0)
+    changes -= changes.sum(axis=0) / air.sum(axis=0).clip(1)
+    for width in _FAINT_WIDTHS:
+        whole = ndimage.minimum_filter1d(air, width, mode="constant")
+        if (count := whole.sum() / width) < 2:
+            break
+        smooth = ndimage.uniform_filter1d(changes, width)
+        low, middle = np.quantile(smooth[whole], [0.159, 0.5])
+        samples = smooth[whole] - smooth[whole].mean()
+        # The skewness of so many Gaussian samples has a standard error of √(6 / count).
+        if np.mean(samples**3) > 2 * (6 / count) ** 0.5 * np.mean(samples**2) ** 1.5:
+            high = whole & (smooth > middle + 2 * (middle - low))
+            found |= ndimage.maximum_filter1d(high, width + 2 * _MARGIN)
+    return found
 
 
 def find_blur(rows: Sequence[Sinogram], *, contrast: float) -> Whitening | None:

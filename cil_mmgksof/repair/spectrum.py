@@ -16,10 +16,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import linalg, optimize, stats
 
 from cil_mmgksof.krylov.linear import Doubles
+from cil_mmgksof.scan.point_spread import FREQUENCIES, gaussian
 
-FREQUENCIES = np.pi * (np.arange(128) + 0.5) / 128  # radians per bin; a mean over them integrates
 _LENGTHS = (32, 24, 16, 12, 8)
-_FALSE_BLUR, _FALSE_TERM = 1e-6, 1e-3  # the chances of finding a blur, or a term, that is not there
+_FALSE_BLUR, _FALSE_TERM = 1e-6, 1e-2  # the chances of finding a blur, or a term, that is not there
 _LEAST_POWER = 1e-7  # keeps a covariance invertible
 _LIMITS = {"width": (0.2, 5.0), "tail": (0.02, 0.6), "reach": (1.0, 8.0), "floor": (1e-6, 4.0)}
 
@@ -47,9 +47,8 @@ class Spectrum:
         """Return M at some `frequencies`, in radians per bin."""
         if not self.width:
             return np.ones_like(frequencies)
-        places = np.arange(-int(6 * self.width) - 1, int(6 * self.width) + 2)
-        taps = np.exp(-0.5 * (places / self.width) ** 2)
-        core = np.cos(np.multiply.outer(frequencies, places)) @ taps / taps.sum()
+        taps = gaussian(self.width)
+        core = np.cos(np.outer(frequencies, np.arange(len(taps)) - len(taps) // 2)) @ taps
         decay = np.exp(-1 / self.reach)
         halo = (1 - decay) ** 2 / (1 - 2 * decay * np.cos(frequencies) + decay**2)
         return core * (1 - self.tail + self.tail * halo)

@@ -13,6 +13,7 @@ from cil_mmgksof.repair.sinogram import Sinogram, by_row
 from cil_mmgksof.repair.spots import describe_spots, find_spots, not_in_other_rows
 from cil_mmgksof.repair.survey import SharedFaults, find_shared_faults
 from cil_mmgksof.scan.findings import FAULTS
+from cil_mmgksof.scan.point_spread import combined
 from cil_mmgksof.scan.record import Scan
 
 
@@ -35,7 +36,8 @@ def repair_scan(
     -------
     Scan
         With what was found added to its `findings`. Measurements that cannot be mended have a
-        weight of 0. The image may have grown, by the same number of pixels on opposite sides.
+        weight of 0. The image may have grown, by the same number of pixels on opposite sides. Any
+        blur of the detector that could not be undone is added to its `blur`.
     """
     if shared is None:
         shared = find_shared_faults(scan, repairs=repairs)
@@ -60,7 +62,12 @@ def _sharpen(scan: Scan, shared: SharedFaults) -> Scan:
     if whitening.sharp:
         return scan
     found = [describe_blur(whitening.rows, "rows")] if whitening.rows.width else []
-    return replace(scan, sinogram=whitened(scan, whitening), findings=(*scan.findings, *found))
+    return replace(
+        scan,
+        sinogram=whitened(scan, whitening),
+        blur=combined(scan.blur, whitening.remainder()),
+        findings=(*scan.findings, *found),
+    )
 
 
 def _mend(scan: Scan, repairs: Collection[str], shared: SharedFaults) -> Scan:

@@ -12,13 +12,12 @@ from scipy import fft, ndimage
 from cil_mmgksof.krylov.linear import Doubles
 from cil_mmgksof.repair.sinogram import Mask
 from cil_mmgksof.repair.spectrum import Spectrum
+from cil_mmgksof.scan.point_spread import FREQUENCIES, kernel_of
 
 _MOST_GAIN = 10.0  # more would bring out the errors of the blur's own model
 _LEAST_LIGHT = 0.25  # the share of its light that a ray keeps at least, however starved it is
 _DARKEST = 20.0  # attenuation; no detector sees beyond it
 _FILLING_STEPS = 12
-_SAMPLES = 128  # frequencies from which a kernel is made
-_LEAST_TAP = 0.01  # of a kernel's largest
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,29 +45,9 @@ class Whitening:
         """Whether there is nothing to undo."""
         return not (self.bins.width or self.rows.width)
 
-    def responses(self, rows: int, bins: int) -> tuple[Doubles, Doubles]:
-        """Return the filter, and the blur that it leaves, at the frequencies of a view's DCT."""
-        down, across = (np.pi * np.arange(size) / size for size in (rows, bins))
-        blur = np.outer(self.rows.transfer(down), self.bins.transfer(across))
-        # The electronics count for more behind the object, which is where the data matter.
-        floor = self.bins.floor * self.dimming * self.rows.power.mean()
-        power = (blur**2 + floor) / (1 + floor)
-        gain = (power**4 + _MOST_GAIN**-8) ** (-1 / 8)
-        gain /= gain[0, 0]
-        return gain, gain * blur
-
     def remainder(self) -> Doubles:
         """Return the blur that the filter leaves, as a kernel of odd shape (rows, bins)."""
-        kernel = self.responses(_SAMPLES if self.rows.width else 1, _SAMPLES)[1]
-        for axis, size in enumerate(kernel.shape):
-            lags = np.arange(-(size // 4), size // 4 + 1)
-            waves = np.cos(np.outer(lags, np.pi * np.arange(size) / size))
-            waves[:, 0] /= 2  # the trapezoid rule, whose last point is taken to equal its neighbour
-            waves[:, -1] += np.cos(np.pi * lags) / 2
-            kernel = np.moveaxis(np.tensordot(waves / size, kernel, (1, axis)), 0, axis)
-        large = np.argwhere(abs(kernel) >= _LEAST_TAP * kernel.max())
-        kernel = kernel[tuple(map(slice, large.min(axis=0), large.max(axis=0) + 1))]
-        return kernel / kernel.sum()
+        return kernel_of(self._responses(FREQUENCIES, FREQUENCIES)[1])
 
     def apply(self, views: Doubles, live: Mask) -> Doubles:
         """Return `views`, shape (views, rows, bins), filtered; only the `live` values are used.
@@ -83,8 +62,17 @@ class Whitening:
             result.reshape(views.shape)[seen] = self._sharpened(views[seen], live[seen])
         return result
 
+    def _responses(self, down: Doubles, across: Doubles) -> tuple[Doubles, Doubles]:
+        """Return the filter, and the blur that it leaves, at some frequencies along each axis."""
+        blur = np.outer(self.rows.transfer(down), self.bins.transfer(across))
+        # The electronics count for more behind the object, which is where the data matter.
+        floor = self.bins.floor * self.dimming * self.rows.power.mean()
+        power = (blur**2 + floor) / (1 + floor)
+        gain = ((1 + _MOST_GAIN**-8) / (power**4 + _MOST_GAIN**-8)) ** (1 / 8)
+        return gain, gain * blur
+
     def _sharpened(self, views: Doubles, live: Mask) -> Doubles:
-        gain, _ = self.responses(*views.shape[1:])
+        gain, _ = self._responses(*(np.pi * np.arange(size) / size for size in views.shape[1:]))
         for index in np.flatnonzero(~live.all(axis=(1, 2))):
             nearest = ndimage.distance_transform_edt(
                 ~live[index], return_distances=False, return_indices=True

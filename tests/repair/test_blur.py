@@ -55,6 +55,15 @@ def test_rings_flicker_and_an_uneven_flat_are_no_blur():
     assert not blurs(repair_scan(replace(scan, sinogram=scan.sinogram + pattern + flicker)))
 
 
+@pytest.mark.parametrize("height", [0.015, 0.025])
+def test_faint_threads_in_the_air_are_no_blur(height):
+    def threads(t):
+        return [(48 * np.cos(k + t), 48 * np.sin(k + t), 1.5, height / 3) for k in (0, 2, 4)]
+
+    soft = ndimage.gaussian_filter1d(TRUTH, 2)  # It has no edge that could ring.
+    assert not blurs(repair_scan(detected(truth=soft + integrals(threads, ANGLES, bins=BINS))))
+
+
 @pytest.mark.parametrize("width", [0.5, 0.7])
 @pytest.mark.parametrize("unit", [1, 50])
 def test_what_a_sharp_detector_would_have_counted_comes_back(width, unit):
@@ -86,6 +95,18 @@ def test_the_electronics_are_told_from_the_photons():
     (found,) = blurs(repair_scan(detected(gaussian(1), electronics=40)))
     assert found["width"] == pytest.approx(1, rel=0.1)
     assert found["floor"] == pytest.approx(40**2 / PHOTONS, rel=0.3)
+
+
+@pytest.mark.parametrize("spot", [None, 1.0])
+def test_the_blur_that_is_left_joins_any_that_was_stated(spot):
+    def blurred(scan):
+        return ndimage.correlate1d(TRUTH, scan.blur[0]) if scan.blur else TRUTH
+
+    stated = replace(detected(), blur=spot)
+    scan = replace(detected(gaussian(1.5), electronics=30, truth=blurred(stated)), blur=spot)
+    mended = repair_scan(scan)
+    limit = 1.15 * rms(detected(electronics=30).sinogram - TRUTH)  # the noise, and a little more
+    assert rms(mended.sinogram - blurred(mended)) < limit < rms(mended.sinogram - blurred(stated))
 
 
 @pytest.mark.parametrize("width", [0.7, 2])
