@@ -3,7 +3,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 
+from cil_mmgksof import phantoms
 from cil_mmgksof.metrics import relative_error
 from cil_mmgksof.scan.projector import projector
 from cil_mmgksof.settings import Settings
@@ -89,6 +91,23 @@ def test_compare_tabulates_and_draws_every_method(simulation):
     curves = comparison.plot_weights().axes[0].lines
     assert [min(c.get_ydata()) for c in curves] == [row.error for row in comparison.rows.values()]
     comparison.plot_frames(frames=[1]).savefig(io.BytesIO(), dpi=20)
+
+
+def test_compare_gives_pdhg_the_sharpened_data_too():
+    from cil_mmgksof.plugin.baselines import compare
+
+    angles = phantoms.schedule("golden", frames=2, views=30)
+    scan, truth, _ = phantoms.simulate(
+        phantoms.pinball, image_shape=(24, 24), angles=angles, bins=80, duration=0.01
+    )
+    scan = replace(scan, sinogram=gaussian_filter1d(scan.sinogram, 0.7))
+
+    def error(repairs):
+        methods = {"ours": Settings(max_iterations=5, repairs=repairs)}
+        found = compare(scan, truth=truth, methods=methods, peers=["frame-by-frame"], iterations=60)
+        return found.rows["PDHG, frame-by-frame"].error
+
+    assert error(("blur",)) < 0.8 * error(())
 
 
 def test_bad_arguments_are_refused(simulation):

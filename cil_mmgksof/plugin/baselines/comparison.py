@@ -16,6 +16,7 @@ from cil_mmgksof.plots import plot_frames
 from cil_mmgksof.plugin.baselines.shared_problem import SharedProblem
 from cil_mmgksof.plugin.baselines.tuning import Trial, as_truth, search
 from cil_mmgksof.plugin.containers import Container
+from cil_mmgksof.repair.stage import repair_scan
 from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.settings import Settings
 
@@ -107,7 +108,9 @@ def compare(
 ) -> Comparison:
     """Run MMGKS-OF once, and CIL's PDHG until its weights are tuned against the truth.
 
-    All methods use the same data, weights and model of the rays; no fault is repaired.
+    All methods use the same data, weights and model of the rays. If any of the `methods` repairs
+    "blur", a `Scan` has its detector's blur undone for all, PDHG included. No other fault is
+    repaired.
 
     Parameters
     ----------
@@ -129,6 +132,8 @@ def compare(
     for peer in peers:
         check_choice("each peer", peer, _PEERS)
     check_count("iterations", iterations, at_least=1)
+    if isinstance(data, Scan) and any("blur" in each.repairs for each in methods.values()):
+        data = repair_scan(data, repairs=("blur",))
     problem = SharedProblem(data, operator, weights)
     true = as_truth(truth, problem)
     rows = {name: _run(problem, settings, true) for name, settings in methods.items()}

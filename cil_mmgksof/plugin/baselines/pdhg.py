@@ -39,6 +39,7 @@ def tv_pdhg(
     Parameters
     ----------
     data : Scan, AcquisitionData or BlockDataContainer
+        Taken as they are. `repair_scan` gives the scan that `reconstruct` solves for.
     operator, weights : optional
         As for `MMGKSOF`. A `Scan` has its own.
     weight : float
