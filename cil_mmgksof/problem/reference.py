@@ -35,7 +35,15 @@ _BROAD, _NOISE_LEVELS, _OF_SIGNAL = 2.0, 1.2, 0.015
 _LEAST_NOISE = 1e-5  # of the largest measurement
 _MOST_ROWS = 16
 _SLIGHT = 0.01  # the share of a ray that may lie beyond a volume's slices
-_ITS_OWN = {"axis_offset", "length_unit", "time_unit", "image_shape", "pixel_size", "volume_height"}
+_ITS_OWN = {
+    "axis_offset",
+    "blur",
+    "length_unit",
+    "time_unit",
+    "image_shape",
+    "pixel_size",
+    "volume_height",
+}
 
 
 class Added(NamedTuple):
@@ -89,6 +97,12 @@ def reference_views(
     if scan.weights is not None and not scan.weights[0].any():
         return Added(None, (_unmatched("that frame has no live view to compare it with"),))
     if isinstance(reference, Scan):
+        # One detector has one blur: if the scan has kept it, sharper views would contradict it.
+        if _same_detector(scan, reference) and all(f.fault != "blur" for f in scan.findings):
+            repairs = set(repairs) - {"blur"}
+            if shared:
+                others = tuple(each for each in shared.findings if each.fault != "blur")
+                shared = replace(shared, findings=others)
         reference = _on_grid_of(scan, repair_scan(reference, repairs=repairs, shared=shared))
         findings = tuple(
             replace(each, fault=REFERENCE, message=f"in the reference scan, {each.message}")

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from cil_mmgksof import Scan, Settings, reconstruct
+from cil_mmgksof import Scan, Settings, reconstruct, repair_scan
 from cil_mmgksof.metrics import relative_error
 from cil_mmgksof.problem.finished import FinishedVolume
 from cil_mmgksof.problem.problem import Problem
@@ -67,6 +67,23 @@ def test_another_place_exposure_or_detector_is_undone(change):
     assert found["turn"] == pytest.approx(change.get("turn", 0), abs=0.2)
     assert found["gain"] == pytest.approx(1 / change.get("gain", 1), rel=0.005)
     assert miss(views) < 0.015  # The noise is 0.01.
+
+
+def test_a_scan_with_another_blur_keeps_its_measurements():
+    dense = discs.dense_scan(noise=0.03)
+    views, _ = joined(discs.sparse_scan(), replace(dense, blur=0.3))
+    errors = [each.sinogram - discs.projections(dense.angles) for each in (views, dense)]
+    assert views.blur is None
+    assert np.corrcoef(*map(np.ravel, errors))[0, 1] > 0.97
+
+
+def test_it_is_not_sharpened_unless_the_scan_was():
+    dense = discs.dense_scan(200, bins=90, noise=0.03)
+    dense = replace(dense, sinogram=ndimage.gaussian_filter1d(dense.sinogram, 0.7))
+    assert "blur" in [each.fault for each in repair_scan(dense).findings]
+    scan = replace(dense, sinogram=dense.sinogram[:, ::10], angles=dense.angles[:, ::10])
+    views, _ = reference_views(scan, dense, repairs=("blur",))
+    np.testing.assert_allclose(views.sinogram, dense.sinogram, atol=0.005)
 
 
 def test_a_noisier_reference_weighs_less():
