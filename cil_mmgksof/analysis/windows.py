@@ -15,6 +15,7 @@ from cil_mmgksof.krylov.linear import Doubles
 # A start and a stop along each axis of space.
 Box = tuple[slice, ...]
 TILE_SIDES = {2: 1024, 3: 80}
+_WIDEST_FOR_ANY = 32  # pixels of smoothing: a default must suit the smallest image
 
 
 def whole(space: tuple[int, ...]) -> Box:
@@ -72,9 +73,14 @@ def slope(field: np.ndarray, axis: int) -> np.ndarray:
 
 def smooth(field: np.ndarray, width: float, axes: Sequence[int] | None = None) -> np.ndarray:
     """Return the mean under a Gaussian whose standard deviation is `width` pixels."""
+    side = max(field.shape if axes is None else [field.shape[axis] for axis in axes])
+    if width > max(side, _WIDEST_FOR_ANY):
+        raise ValueError(
+            f"a gauge or window of {width:g} pixels is wider than the image, which has {side}"
+        )
     return gaussian_filter(field, width, mode="nearest", radius=reach(width), axes=axes)
 
 
 def reach(width: float) -> int:
     """Return how many pixels to each side `smooth` looks."""
-    return int(np.ceil(3 * width))
+    return int(np.ceil(3 * min(width, 1e9)))

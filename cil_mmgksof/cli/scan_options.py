@@ -60,6 +60,9 @@ _GROUPS: dict[str, dict[str, tuple[Any, Any, str]]] = {
         "axes": (lambda text: text.split(","), "A,B,C", "out of frames, slices, views, bins"),
         "projections": (str, "PATTERN", "which files of a folder, such as 'scan_*'"),
         "entry": (str, "NAME", "which scan of an NXtomo file"),
+        "rotation_axis": (str, "WAY", "in the images: vertical (default) or horizontal"),
+        "first_row": (str, "END", "bottom (default), or top for upright pictures"),
+        "shifts": (Path, "FILE", "how far each view has drifted on the detector, in x and y"),
         "slices": (parse_slices, "N|START:STOP", "one slice as a 2D scan, or part of a volume"),
         "binning": (int, "N", "average N x N detector pixels; --slices counts the binned rows"),
         "flat": (_flat, "FILE|VALUE|air", "the open beam, for counts; 1: transmission"),
@@ -83,7 +86,7 @@ _GROUPS: dict[str, dict[str, tuple[Any, Any, str]]] = {
 
 def add_scan_options(parser: argparse.ArgumentParser) -> None:
     """Add the input and the options that `load_scan` uses."""
-    parser.add_argument("input", type=Path, help="a scan's file, or a folder of TIFFs")
+    parser.add_argument("input", type=Path, help="a scan's file, or a folder of images")
     parser.add_argument(
         "steps", type=Path, nargs="*", default=[], help="the later steps of a series, each a frame"
     )
@@ -157,13 +160,13 @@ def framing(options: argparse.Namespace) -> "Callable[[Scan], Scan] | None":
 
 @contextmanager
 def _printing_logs(options: argparse.Namespace) -> Iterator[None]:
-    """Print once what is read from each log, if the command is one that reports as it goes."""
+    """Print once what the reader finds essential, if the command is one that reports as it goes."""
     from cil_mmgksof.io.loading import log
 
     printed = set()
 
     def is_news(record: logging.LogRecord) -> bool:
-        is_new = hasattr(record, "from_log") and record.getMessage() not in printed
+        is_new = hasattr(record, "essential") and record.getMessage() not in printed
         printed.add(record.getMessage())
         return is_new
 

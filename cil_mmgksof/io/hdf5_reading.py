@@ -1,7 +1,6 @@
 """HDF5 as facilities use it: compression filters, links to other files, and no file locks."""
 
 import importlib
-import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -63,8 +62,6 @@ def check_readable(dataset: h5py.Dataset) -> None:
     """Refuse a dataset that HDF5 would fill with zeros, or could not unpack."""
     if dataset.size and not is_written(dataset):
         raise ValueError(f"{dataset.name} claims shape {dataset.shape}, but was never written")
-    if dataset.is_virtual:
-        _check_sources(dataset)
     properties = dataset.id.get_create_plist()
     for index in range(properties.get_nfilters()):
         code = properties.get_filter(index)[0]
@@ -72,18 +69,4 @@ def check_readable(dataset: h5py.Dataset) -> None:
             raise ValueError(
                 f"{dataset.name} is compressed with HDF5's filter {code}, which is not installed; "
                 "hdf5plugin supplies the usual ones"
-            )
-
-
-def _check_sources(dataset: h5py.Dataset) -> None:
-    folder = Path(dataset.file.filename).parent
-    prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(folder))
-    folders = [folder, *map(Path, prefixes.split(os.pathsep))]
-    for name in {source.file_name for source in dataset.virtual_sources()} - {"."}:
-        # HDF5 tries a moved file under its bare name too. A "%" stands for many files.
-        places = [place / part for place in folders for part in (name, Path(name).name)]
-        if "%" not in name and not any(place.exists() for place in places):
-            raise ValueError(
-                f"{dataset.name} takes its values from {name}, which is missing; keep that file "
-                "in its place beside this one"
             )

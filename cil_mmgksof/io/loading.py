@@ -4,6 +4,7 @@ import errno
 import logging
 import math
 import os
+import re
 import struct
 import tokenize
 import zipfile
@@ -19,7 +20,7 @@ from scipy.io.matlab import MatReadError
 from tifffile import TiffFileError
 
 from cil_mmgksof.errors import NoMeasurementsError
-from cil_mmgksof.io.hdf5_reading import check_readable
+from cil_mmgksof.io.hdf5_sources import read_part
 from cil_mmgksof.io.units import metres
 from cil_mmgksof.memory import require_memory
 from cil_mmgksof.version import __version__
@@ -32,12 +33,17 @@ from cil_mmgksof.version import __version__
 #   "is_volume"         it has a slice axis, even if that is one long
 #   "states_cone"       it is surely a cone beam, and no stack of fan-beam scans
 #   "lacks_flat"        its format holds counts, but this file has no flat field
+#   "pitch_at_axis"     its pitches are those at the rotation axis, whatever the distances
+#   "flips"             its images may lie any way up; whether they are mirrored, and inverted
+#   "shifts"            how far each view has moved, (views, 2), as for the option of that name
 #   "spare_pitch"       a bin's width in metres, to be used if a unit of length is asked for
 Fields = dict[str, Any]
 Slices = int | range | None
 
 # Readers log how they understood a file, at the level INFO.
 log = logging.getLogger("cil_mmgksof.io")
+# The `extra` of a record that a reconstruction prints too, and not only `info`.
+ESSENTIAL = {"essential": True}
 
 _SIGNATURES = {
     b"PK\x03\x04": "npz",
@@ -46,11 +52,14 @@ _SIGNATURES = {
     b"MM\0*": "tiff",
     b"II+\0": "tiff",
     b"MM\0+": "tiff",
+    b"\x89PNG": "png",
     b"MATLAB 7.3": "mat7.3",
     b"MATLAB 5.0": "mat5",
     b"[XTekCT]": "nikon",
     b"\xef\xbb\xbf[XTekCT]": "nikon",
 }
+# Kinds of file that hold nothing but a detector's images.
+PICTURES = ("tiff", "png", "edf")
 # What the libraries raise, besides ValueError, on a file that is cut short or scrambled.
 _DAMAGE = (
     ArithmeticError,
@@ -72,14 +81,18 @@ _DAMAGE = (
 
 
 def container(path: Path) -> str | None:
-    """Return the kind of file, from its first bytes: a value of `_SIGNATURES`, or "hdf5"."""
+    """Return the kind of file, from its first bytes: "npz", "tiff", "hdf5" and so on."""
     if path.is_dir():
         return "folder"
     with path.open("rb") as file:
-        start = file.read(16)
+        start = file.read(1024)
     for signature, kind in _SIGNATURES.items():
         if start.startswith(signature):
             return kind
+    if re.match(rb"\s*\{\s*(EDF_\w+|HeaderID|Image|ByteOrder|DataType|Dim_1|Size) *=", start):
+        return "edf"
+    if re.match(rb"\W*\[System\]", start) and re.search(rb"(?i)skyscan|\[Acquisition\]", start):
+        return "skyscan"
     # Zeiss shares its container with old spreadsheets and much else.
     if start.startswith(b"\xd0\xcf\x11\xe0") and path.suffix.lower() in (".txrm", ".txm"):
         return "zeiss"
@@ -122,7 +135,7 @@ def load(array: Any, index: Any = ()) -> np.ndarray:
         raise ValueError(f"{array.name} should be an array, but is a group")
     require_room(np.broadcast_to(0, array.shape)[index].shape, array.dtype)
     if isinstance(array, h5py.Dataset):
-        check_readable(array)
+        return read_part(array, index)
     return np.asarray(array[index])
 
 
@@ -142,12 +155,18 @@ def text(value: Any) -> str:
     return item.decode(errors="replace") if isinstance(item, bytes) else str(item)
 
 
-def stated_length(dataset: Any) -> float | None:
+def stated_unit(dataset: h5py.Dataset) -> str:
+    """Return the name of an HDF5 dataset's unit, which is empty if it has none."""
+    return text(dataset.attrs.get("units", dataset.attrs.get("unit", "")))
+
+
+def stated_length(dataset: Any, *, signed: bool = False) -> float | None:
     """Return a positive length in metres, if an HDF5 dataset gives one and names its unit."""
     if not isinstance(dataset, h5py.Dataset) or dataset.dtype.kind not in "iuf":
         return None
-    size = metres(text(dataset.attrs.get("units", dataset.attrs.get("unit", ""))))
+    size = metres(stated_unit(dataset))
     value = float(np.ravel(dataset)[0]) if dataset.size else 0.0
+    value = abs(value) if signed else value
     return value * size if size and 0 < value < math.inf else None
 
 

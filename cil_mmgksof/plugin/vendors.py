@@ -1,5 +1,6 @@
-"""Nikon's and Zeiss's scans, through CIL's own readers."""
+"""Nikon's and Zeiss's scans, with the geometry from CIL's own readers."""
 
+import importlib
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,21 +13,28 @@ from cil.io import NikonDataReader, ZEISSDataReader
 
 from cil_mmgksof.io.ingest.exposures import Exposures
 from cil_mmgksof.io.loading import Fields, log
+from cil_mmgksof.io.logs.table import decode
+from cil_mmgksof.io.readers import folder
+from cil_mmgksof.io.readers.numbering import Numbering
 from cil_mmgksof.io.readers.positions import placed_fields
+from cil_mmgksof.io.readers.stack import TiffSeries
 
 
 def read_nikon(path: Path) -> Fields:
     """Return the fields of an .xtekct file, with its TIFFs unread."""
     log.info("format: Nikon, through CIL")
-    path = path.absolute()  # CIL finds no TIFFs beside a bare file name.
     with _through_cil():
         rays = NikonDataReader(str(path)).get_geometry()
-    lines = re.findall(r"^(\w+)=(.*?)\s*$", path.read_text(errors="replace"), re.MULTILINE)
-    said = dict(lines)
+    said = dict(re.findall(r"^(\w+)=(.*?)\s*$", decode(path.read_bytes()), re.MULTILINE))
     if "WhiteLevel" not in said:
         raise ValueError("it gives no WhiteLevel")
-    fields = _fields(rays, _NikonImages(path, rays))
+    images = TiffSeries(_nikon_files(path, said, _shape(rays)[0]))
+    if images.shape != _shape(rays):
+        name = images.paths[0].name
+        raise ValueError(f"its detector is {_shape(rays)[1:]}, but {name} is {images.shape[1:]}")
+    fields = _fields(rays, images)
     return fields | {
+        "names": [each.name for each in images.paths],
         "flat": float(said["WhiteLevel"]),
         "length_unit": said.get("Units") or "mm",
         # CIL reverses the stage's angles, the first of which is 0.
@@ -34,35 +42,41 @@ def read_nikon(path: Path) -> Fields:
     }
 
 
+def _nikon_files(path: Path, said: dict[str, str], count: int) -> list[Path]:
+    """Return the projections by their name. CIL would take every TIFF in the folder."""
+    place = path.parent / said.get("InputFolderName", "")
+    prefix = said.get("Name", path.stem) + said.get("InputSeparator", "_")
+    files = folder.indexed_files(place, prefix)
+    if not files and folder.images(place):  # They were renamed.
+        numbering = Numbering(folder.sort_out(place, {})[0])
+        numbering.check_gaps()
+        files = numbering.paths
+    # The scanner may add a last image, which closes the circle.
+    if len(files) not in (count, count + 1):
+        raise ValueError(f"it counts {count} projections, but {place} has {len(files)} {prefix}*")
+    log.info("projections: %s to %s", files[0].name, files[count - 1].name)
+    return files[:count]
+
+
 def read_zeiss(path: Path) -> Fields:
     """Return the fields of a .txrm file, which is read whole."""
     log.info("format: Zeiss, through CIL")
     with _through_cil():
-        reader = ZEISSDataReader(str(path))
-        rays = reader.get_geometry()
+        rays = ZEISSDataReader(str(path)).get_geometry()
         if not isinstance(rays, AcquisitionGeometry):
             raise ValueError("it holds images, not measurements")
-        transmission = reader.read().as_array().reshape(_shape(rays))
-    unit = {"length_unit": "mm"} if rays.geom_type == "cone" else {}
-    return _fields(rays, transmission) | unit | {"flat": 1.0}
-
-
-class _NikonImages:
-    """The counts as (views, rows, bins), of which CIL reads the part that is sliced."""
-
-    def __init__(self, path: Path, rays: AcquisitionGeometry) -> None:
-        self._path, self.shape, self.dtype = path, _shape(rays), np.dtype(np.float32)
-
-    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
-        views, rows = (range(size)[part] for size, part in zip(self.shape[:2], index, strict=False))
-        # CIL treats a lone row as another kind of geometry, so one more is read.
-        start = max(min(rows.start, self.shape[1] - 2), 0)
-        stop = min(max(rows.stop, start + 2), self.shape[1])
-        roi = {"angle": (views.start, views.stop), "vertical": (start, stop)}
-        with _through_cil():
-            counts = NikonDataReader(str(self._path), roi=roi, normalise=False).read().as_array()
-        counts = counts.reshape(len(views), stop - start, self.shape[2])
-        return counts[:, rows.start - start : rows.stop - start]
+        # CIL's own `read` divides by the reference image, which may be absent or replaced.
+        counts, said = importlib.import_module("dxchange").read_txrm(str(path))
+    fields = _fields(rays, counts.reshape(_shape(rays)))
+    if said.get("reference") is None:
+        fields["lacks_flat"] = True
+    else:
+        top_first = fields["sinogram"].top_first
+        fields["flat"] = Exposures(said["reference"], ("slices", "bins"), top_first)
+    corrections = [said.get(f"{axis}-shifts") for axis in "xy"]
+    if all(each is not None for each in corrections):
+        fields["shifts"] = -np.trunc(np.transpose(corrections))  # In whole pixels, as in CIL.
+    return fields | ({"length_unit": "mm"} if rays.geom_type == "cone" else {})
 
 
 def _shape(rays: AcquisitionGeometry) -> tuple[int, int, int]:

@@ -182,6 +182,8 @@ def test_scrambled_text_is_refused_for_a_reason(log):
             "date, time\n2024-03-01, 10:00:00\n2024-03-01, 10:00:01\n2024-03-02, 10:00",
             [0, 1, 86400],
         ),
+        ("a: 5 time: 0 b: 7\na: 9 time: 2 b: 1\na: 3 time: 5 b: 4", [0, 2, 5]),
+        ("[\n0,\n2,\n5\n]", [0, 2, 5]),
         ("Minutes elapsed\n0\n1\n2", [0, 60, 120]),
         ('time (ms)\n750\n"1,250"\n"1,500.5"', [0.75, 1.25, 1.5005]),
         ("time (ms);x\n750;1\n1 250;1\n1.500,5;1", [0.75, 1.25, 1.5005]),
@@ -217,6 +219,9 @@ def test_the_right_seconds(log, text, right):
         ("stamp\n45352.9931\n45352.9938\n45352.9945", "line 2 .* as spreadsheets count"),
         ("date,time\n45352,10:00:00\n45353,10:00:00\n45354,10:00:00", "line 2 has '45352 10"),
         ("step,time\na,1\nb,2\nTotal,3", "line 4 sums up the others"),
+        ("time\n105958\n105959\n110000", "line 2 has '105958', which may be a time of day"),
+        ("date\n20240229\n20240301\n20240302", "line 2 has '20240229', which may be a date"),
+        ("Mar 1 10:00:00\nMar 2 10:00:00\nMar 3 10:00:01", "line 1 .* without its year"),
         ("time (10 ms)\n0\n1\n2", "has a scale"),
         ("load (N)\n0\n1\n2", "holds no times"),
     ],
@@ -229,6 +234,8 @@ def test_what_has_two_meanings_is_refused_by_its_cell(log, text, cause):
 @pytest.mark.parametrize(
     ("text", "doubt"),
     [
+        ("Zeit in Minuten\n0\n1\n2", "'Minuten' .* no known unit"),
+        ("0 Std\n1 Std\n2 Std", "'Std' is no known unit"),
         ("time (Std)\n0\n1\n2", "'Std' .* no known unit"),
         ("All of these are minutes, roughly\ntime\n0\n1\n2", "'minutes' in line 1 is not taken"),
     ],

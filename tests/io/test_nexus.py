@@ -191,3 +191,26 @@ def test_units_and_the_time_between_channels_where_a_file_has_them(public_data, 
         file[DATA].attrs["channel_spacing"] = 2.5
         file["entry1/tomo_entry/config/detector/position"].attrs["units"] = "mm"
     assert (read(path).length_unit, read(path).frame_times[2]) == ("mm", 5)
+
+
+@pytest.mark.cil
+@pytest.mark.parametrize("origin", ["bottom-left", "top-right"])
+@pytest.mark.parametrize(("rows", "axis"), [(-1, 1), (1, -1), (-1, -1)])
+def test_a_parallel_beam_may_have_its_rows_or_its_axis_downwards(tmp_path, rows, axis, origin):
+    from cil.framework import AcquisitionGeometry
+
+    from cil_mmgksof import to_scan
+
+    rays = AcquisitionGeometry.create_Parallel3D(
+        ray_direction=[0.2, 1, 0],
+        detector_direction_y=[0, 0, rows],
+        rotation_axis_position=[1.5, 0, 0],
+        rotation_axis_direction=[0, 0, axis],
+    )
+    data = rays.set_panel((8, 4), origin=origin).set_angles(DEGREES).allocate(0)
+    data.fill(np.random.default_rng(0).random(data.shape) * np.hanning(8))
+    scan, right = read(saved(data, tmp_path)), to_scan(data)  # which CIL's own alignment turns
+    np.testing.assert_array_equal(scan.sinogram, right.sinogram)
+    np.testing.assert_allclose(scan.angles, right.angles)
+    for name in ("detector_tilt", "axis_offset"):
+        assert getattr(scan, name) == pytest.approx(getattr(right, name), abs=1e-5)

@@ -119,3 +119,72 @@ def test_diamonds_file_with_its_dangling_links(public_data):
     expected = -np.log((row[100:3101] - dark) / (flat - dark))
     np.testing.assert_allclose(scan.sinogram[0], expected, atol=1e-5)
     np.testing.assert_allclose(scan.angles[0], np.linspace(90, 270, 3001), atol=0.05)
+
+
+def stated(path, attributes=(), **values):
+    """Add datasets, each a value and a unit, with "__" for "/" in their names."""
+    with h5py.File(path, "r+") as file:
+        file["entry0000"].attrs.update(attributes)
+        for name, (value, unit) in values.items():
+            name = name.replace("__", "/").replace("camera", "instrument/detector")
+            file["entry0000"].create_dataset(name, data=value).attrs["units"] = unit
+    return path
+
+
+CONE = {"instrument__source__distance": (-0.1, "m"), "camera__distance": (200, "mm")}
+
+
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        {"camera__x_pixel_size": (600, "µm")},
+        {"sample__x_pixel_size": (0.2, "mm")},
+        {"sample__x_pixel_size": (0.2, "mm"), "camera__x_pixel_size": (6, "um")},
+    ],
+)
+def test_a_cone_beam_is_magnified_once(tmp_path, sizes):
+    path = stated(saved(tmp_path / "scan.nx"), **CONE, **sizes)
+    for given in ({}, {"source_distance": 100, "detector_distance": 200}):
+        scan = read(path, **given)
+        found = scan.source_distance, scan.detector_distance, scan.detector_pitch, scan.pixel_size
+        assert found == pytest.approx((100, 200, 0.6, 0.2))
+    assert read(path, length_unit="cm").detector_pitch == pytest.approx(0.06)
+
+
+def test_a_distant_source_is_a_parallel_beam(tmp_path):
+    far = CONE | {"instrument__source__distance": (-145, "m"), "sample__x_pixel_size": (2, "um")}
+    scan = read(stated(saved(tmp_path / "scan.nx"), **far), slices=0)
+    assert (scan.source_distance, scan.pixel_size) == (None, pytest.approx(0.002))
+
+
+@pytest.mark.parametrize(
+    ("system", "vector", "mirrored", "inverted"),
+    [
+        ({"NeXus_Coordinate_System": "McStas"}, (0, 1, 0), True, False),
+        ({"NeXus_Coordinate_System": "McStas"}, (1, 0, 0), False, True),
+        ({}, (0, 0, 1), True, True),
+        ({"version": 1.3}, (0, 0, 1), True, False),
+        ({"version": 1.3}, (0, 1, 0), False, True),
+        ({}, None, True, False),
+        ({}, None, False, True),
+    ],
+)
+def test_the_detectors_flips_are_undone(tmp_path, system, vector, mirrored, inverted):
+    flags = {"camera__x_flipped": (mirrored, ""), "camera__y_flipped": (inverted, "")}
+    turn = {"camera__transformations__r": (180, "degree")}
+    path = stated(saved(tmp_path / "scan.nx"), system, **(turn if vector else flags))
+    if vector:
+        with h5py.File(path, "r+") as file:
+            attributes = file["entry0000/instrument/detector/transformations/r"].attrs
+            attributes.update(transformation_type="rotation", vector=vector)
+    assert_right(scan := read(path), np.s_[:: -1 if inverted else 1])
+    assert scan.detector_tilt == 180 * mirrored
+
+
+def test_a_stage_that_travels_is_named(tmp_path):
+    # It moves aside for the flats, which is no fault.
+    moves = {"sample__x_translation": (KEYS, "mm"), "sample__z_translation": (DEGREES, "um")}
+    path = stated(saved(tmp_path / "scan.nx"), camera__x_pixel_size=(10, "um"), **moves)
+    with pytest.warns(UserWarning, match="z_translation changes by 120 um") as said:
+        read(path)
+    assert len(said) == 1

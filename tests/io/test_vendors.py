@@ -1,7 +1,9 @@
+import contextlib
 import importlib.util
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -50,11 +52,20 @@ def test_a_nikon_scan_is_found_by_its_bare_name(nikon, monkeypatch):
 
 
 @pytest.mark.cil
+def test_other_tiffs_beside_a_nikon_scan_are_no_projections(nikon):
+    clean = read(with_images(nikon)).sinogram
+    for name in ("dark", "flat", "a_0001", "ball_0007", "ball_preview"):
+        tifffile.imwrite(nikon.parent / f"{name}.tif", np.full((15, 20), 60000, "u2"))
+    np.testing.assert_array_equal(read(nikon).sinogram, clean)
+    np.testing.assert_allclose(read(nikon, flat="flat.tif").sinogram, clean, atol=1e-6)
+
+
+@pytest.mark.cil
 def test_missing_nikon_images_are_one_error(nikon):
-    with pytest.raises(ValueError, match="CIL's reader cannot open it"):
+    with pytest.raises(ValueError, match=r"counts 6 projections, but .* has 0 ball_"):
         read(nikon)
     (with_images(nikon).parent / "ball_0003.tif").unlink()
-    with pytest.raises(ValueError, match=r"ball\.xtekct"):
+    with pytest.raises(ValueError, match=r"ball\.xtekct: .* breaks off after ball_0002"):
         read(nikon)
 
 
@@ -79,3 +90,39 @@ def test_a_zeiss_file_names_the_package_that_it_needs(tmp_path):
     (tmp_path / "a.txrm").write_bytes(b"\xd0\xcf\x11\xe0" + bytes(600))
     with pytest.raises(ModuleNotFoundError, match=r"Zeiss file.* dxchange"):
         read(tmp_path / "a.txrm")
+
+
+@pytest.fixture
+def zeiss(tmp_path, monkeypatch):
+    """A .txrm file, and what dxchange, which only conda has, would find in it for CIL."""
+    said = {"number_of_images": 5, "image_height": 6, "image_width": 16, "pixel_size": 20.0}
+    said |= {"thetas": np.arange(5.0), "reference": np.full((6, 16), 1000, "f4")}
+    said |= {"x-shifts": np.array([0, 2.5, -1, 0, 1]), "y-shifts": np.array([0, 0, 1, -1.5, 0])}
+    said["reference"][:, 6:9] += [50, 100, 150]
+    counts = np.tile(said["reference"], (5, 1, 1))
+    counts[:, 2:4, 5:10] /= 2
+    inner = SimpleNamespace(
+        _read_ole_value=lambda _, key, kind: int("Geometry" in key),
+        _read_ole_arr=lambda *_: np.full(5, 100.0),
+    )
+    dxchange = SimpleNamespace(read_txrm=lambda *_: (counts.copy(), dict(said)), reader=inner)
+    monkeypatch.setitem(sys.modules, "dxchange", dxchange)
+    monkeypatch.setitem(sys.modules, "olefile", SimpleNamespace(OleFileIO=contextlib.nullcontext))
+    (tmp_path / "a.txrm").write_bytes(b"\xd0\xcf\x11\xe0" + bytes(600))
+    return tmp_path / "a.txrm", said
+
+
+@pytest.mark.cil
+def test_a_zeiss_scan_is_normalised_once_and_aligned_as_by_cil(zeiss):
+    from cil.io import ZEISSDataReader
+
+    path, said = zeiss
+    right = -np.log(ZEISSDataReader(str(path)).read().as_array()).swapaxes(0, 1)
+    np.testing.assert_allclose(read(path).sinogram[0], right, atol=1e-6)
+    np.save(path.parent / "flat.npy", 2 * said["reference"])
+    np.testing.assert_allclose(
+        read(path, flat="flat.npy").sinogram[0], right + np.log(2), atol=1e-6
+    )
+    said["reference"] = said["x-shifts"] = None
+    with pytest.warns(UserWarning, match="no flat field"):
+        assert read(path).sinogram[0, 2, 0, 5] == pytest.approx(np.log(2))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,8 @@ class Exposures:
         Whether its rows are in the reverse order of the slices.
     chosen
         The ascending indices of the views that belong, if others are among them.
+    transposed
+        Whether the stored images' columns are the slices, as with a horizontal rotation axis.
     decode
         Turns stored values into true ones.
     """
@@ -44,6 +46,7 @@ class Exposures:
     axes: Sequence[str]
     top_first: bool = False
     chosen: np.ndarray | None = None
+    transposed: bool = False
     decode: Callable[[np.ndarray], np.ndarray] = np.asarray
 
     def __post_init__(self) -> None:
@@ -65,6 +68,11 @@ class Exposures:
         if self.chosen is not None:
             sizes["views"] = len(self.chosen)
         return tuple(sizes.get(axis, 1) for axis in AXES)
+
+    def transpose(self) -> "Exposures":
+        """Return the same images with their rows and columns changing roles."""
+        axes = [{"slices": "bins", "bins": "slices"}.get(axis, axis) for axis in self.axes]
+        return replace(self, axes=axes, transposed=not self.transposed)
 
     def binned_shape(self, binning: int) -> tuple[int, ...]:
         """Return `shape` after binning; fewer rows than `binning` become one."""

@@ -22,15 +22,18 @@ from cil_mmgksof.io.ingest.series import (
     options_by_step,
 )
 from cil_mmgksof.io.ingest.settling import settle, settle_times
-from cil_mmgksof.io.loading import Fields, blaming, container
+from cil_mmgksof.io.loading import PICTURES, Fields, blaming, container
 from cil_mmgksof.io.logs.angles import parse_range
 from cil_mmgksof.io.logs.times import load_times
 from cil_mmgksof.io.readers import folder
 from cil_mmgksof.scan.framing import frame_indices
 
 # The kinds of file from which some rows can be read without the others.
-_IN_PARTS = ("hdf5", "npy", "tiff", "folder", "nikon")
-_NOT_GEOMETRY = ("sinogram", "weights", "flat", "dark", "is_volume", "states_cone", "lacks_flat")
+_IN_PARTS = ("hdf5", "npy", "folder", "nikon", "skyscan", *PICTURES)
+_NOT_GEOMETRY = (
+    *("sinogram", "weights", "flat", "dark", "shifts"),
+    *("is_volume", "states_cone", "lacks_flat"),
+)
 
 
 @dataclass(frozen=True)
@@ -123,8 +126,8 @@ def count_slices(source: Source, **reading: Any) -> int:
     with blaming(path):
         if container(path) not in _IN_PARTS:
             raise ValueError(
-                "besides TIFF and Nikon scans, only HDF5, NeXus and .npy files can be read in "
-                "parts; convert it"
+                "besides images, such as a Nikon scan's, only HDF5, NeXus and .npy files can be "
+                "read in parts; convert it"
             )
         with open_scan(path, options) as fields:
             return fields["sinogram"].binned_shape(options.get("binning", 1))[1]
@@ -136,7 +139,7 @@ def anchored(
     """Return the steps and options of `read` that hold in any working directory, and all files."""
     steps = [each.absolute() for each in find_steps(scan, given_options(reading))]
     options, files = {**reading, **locate_fields(steps, reading)}, [*steps]
-    for name in ("angles", "times", "flat", "dark"):
+    for name in ("angles", "times", "shifts", "flat", "dark"):
         source = options.get(name)
         if not isinstance(source, str | os.PathLike) or is_air(source) or parse_range(source):
             continue

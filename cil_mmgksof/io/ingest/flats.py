@@ -97,12 +97,13 @@ def _load(path: Path, name: str, data: Exposures, window: Window) -> np.ndarray:
                 return _fitted(images, data, window)
         array = stack.load_stack(path)
         axes = ("frames", "views", "slices", "bins")[-array.ndim :]
-        if array.ndim == 2 and data.shape[1] == 1:
+        if array.ndim == 2 and data.shape[1] == 1 and not data.transposed:
             axes = ("views", "bins")  # Beside a lone sinogram, the rows are the exposures.
         return _fitted(Exposures(array, axes), data, window)
 
 
 def _fitted(images: Exposures, data: Exposures, window: Window) -> np.ndarray:
+    images = images.transpose() if data.transposed else images
     if images.shape[1::2] != data.shape[1::2]:
         raise ValueError(
             f"its images, of shape {images.shape[1::2]}, do not suit the detector's "

@@ -3,14 +3,18 @@
 import math
 import warnings
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from cil_mmgksof.io.ingest.plausibility import magnification
 from cil_mmgksof.io.loading import Fields
+from cil_mmgksof.memory import available_bytes
 
 _CONE_LENGTHS = ("row_pitch", "detector_height", "volume_height")
+_WIDTHS = 1e-12, 1e12
+_LEAST_BYTES = 80  # per unknown, of any solve
 
 
 def is_cone(fields: Fields) -> bool:
@@ -51,7 +55,7 @@ def settle_grid(fields: Fields, options: Mapping[str, Any]) -> None:
     def count(length: float, otherwise: int) -> int:
         # Scan names the culprit if a length is not a positive number.
         valid = np.isfinite(length * pixel_size) and length > 0 and pixel_size > 0
-        return max(round(float(length / pixel_size)), 1) if valid else otherwise
+        return max(round(min(float(length) / float(pixel_size), 1e300)), 1) if valid else otherwise
 
     default = (count(rows * height, rows) if cone else rows, *[count(bins * width, bins)] * 2)
     if cone and "detector_height" in fields and "image_shape" not in fields:
@@ -62,6 +66,41 @@ def settle_grid(fields: Fields, options: Mapping[str, Any]) -> None:
         raise ValueError(f"image_shape must have two or three sizes; got {given or own}")
     depth = (given if len(given) == 3 else own if len(own) == 3 else default)[0]
     fields["image_shape"] = (depth if cone else rows, *(given or own or default)[-2:])
+    _check_size(fields, bins * width, max(rows, bins))
+
+
+def _check_size(fields: Fields, width: float, detector: int) -> None:
+    """Refuse a grid that is out of all proportion to a detector that sees this `width`."""
+    shape, size = fields["image_shape"], fields["pixel_size"]
+    if 0 < 2 * width < size < math.inf:
+        raise ValueError(
+            f"a pixel size of {size:g} is more than the {width:g} that the whole detector sees; "
+            "check that the two share one unit"
+        )
+    if not all(isinstance(side, Real) for side in shape):
+        return  # Scan says what is wrong with it.
+    if 0 < width < _WIDTHS[0] or _WIDTHS[1] < width < math.inf:
+        raise ValueError(
+            f"the detector sees a width of {width:g}, which single precision cannot work with; "
+            "check its pitch, or choose another unit of length"
+        )
+    reach = width + size * math.hypot(*shape[-2:])
+    if 0 < reach < abs(offset := fields.get("axis_offset", 0)) < math.inf:
+        raise ValueError(
+            f"with an axis offset of {offset:g} no ray meets the image, since the detector sees a "
+            f"width of {width:g}; the offset is a length, from the central ray"
+        )
+    if max(shape) <= 8 * detector:
+        return  # A scan that is merely large can still be cut into slabs.
+    slices = shape[0] if shape[0] > 8 * detector else 1
+    unknowns = math.prod(map(float, (fields["sinogram"].shape[0], slices, *shape[1:])))
+    if unknowns * _LEAST_BYTES > available_bytes():
+        sides = " × ".join(f"{side:.4g}" for side in shape[-2 if slices == 1 else 0 :])
+        raise ValueError(
+            f"an image of {sides} pixels of size {size:g} cannot fit in memory: it needs over "
+            f"{unknowns * _LEAST_BYTES / 1e9:.3g} GB. The detector sees a width of {width:g}, so "
+            "check the pixel size, its unit, and the image shape"
+        )
 
 
 def _check_upright(tilt: float, rows: int, bins: int) -> None:

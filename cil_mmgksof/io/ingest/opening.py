@@ -2,25 +2,26 @@
 
 import importlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import h5py
 
 from cil_mmgksof.io.hdf5_reading import follow, open_hdf5
-from cil_mmgksof.io.loading import Fields, container, load_npz
-from cil_mmgksof.io.readers import bare, exchange, nexus, nxtomo
+from cil_mmgksof.io.loading import PICTURES, Fields, container, load_npz, log
+from cil_mmgksof.io.readers import bare, exchange, nexus, nxtomo, skyscan
 from cil_mmgksof.io.readers.heltomo import is_heltomo, read_heltomo
 from cil_mmgksof.io.readers.layout import read_layout
 from cil_mmgksof.io.readers.matlab import load_variables
 from cil_mmgksof.io.readers.matrix import read_matrix
 from cil_mmgksof.io.writers.imagej import read_info
 
+_BARE = ("npy", "folder", *PICTURES)
 # The options that mean something only to some formats.
 _ONLY_FOR = {
-    "axes": (("npy", "tiff", "folder"), "axes are for .npy and TIFF; this format fixes its own"),
-    "projections": (("folder",), "a pattern for the projections is for a folder of TIFFs"),
+    "axes": (_BARE, "axes are for .npy and images; this format fixes its own"),
+    "projections": (("folder",), "a pattern for the projections is for a folder of images"),
     "entry": (("hdf5",), "an entry is for NXtomo files"),
 }
 
@@ -40,8 +41,12 @@ def open_scan(path: Path, options: Mapping[str, Any]) -> Iterator[Fields]:
             yield fields
     elif kind == "tiff" and read_info(path).get("format") in ("result", "flow"):
         raise ValueError("it holds a result, not a scan")
-    elif kind in ("npy", "tiff", "folder"):
-        yield bare.read_bare(path, options)
+    elif kind == "skyscan":
+        yield skyscan.read_skyscan(path)
+    elif kind == "folder" and (found := _scanners_log(path, options)):
+        yield skyscan.read_skyscan(found)
+    elif kind in _BARE:
+        yield bare.read_bare(path, options) | {"flips": (False, False)}
     elif kind == "npz":
         yield read_layout(load_npz(path))
     elif kind in ("nikon", "zeiss"):
@@ -50,8 +55,19 @@ def open_scan(path: Path, options: Mapping[str, Any]) -> Iterator[Fields]:
         yield _read_matlab(path, options.get("image_shape"))
     else:
         raise ValueError(
-            "it is not in a known format: .npz, .npy, HDF5, NeXus, MAT, TIFF, Nikon or Zeiss"
+            "it is not in a known format: .npz, .npy, HDF5, NeXus, MAT, TIFF, PNG, EDF, Nikon, "
+            "Zeiss or SkyScan"
         )
+
+
+def _scanners_log(folder: Path, options: Mapping[str, Any]) -> Path | None:
+    """Return a folder's SkyScan log, unless the options describe its images as a bare array."""
+    if not {"angles", "axes", "projections"} & set(options):
+        return skyscan.find_log(folder)
+    with suppress(ValueError):
+        if found := skyscan.find_log(folder):
+            log.info("geometry: not from %s, unless that is named as the scan", found.name)
+    return None
 
 
 def read_hdf5(file: h5py.File, entry: str | None = None) -> Fields:

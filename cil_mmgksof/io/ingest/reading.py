@@ -23,6 +23,7 @@ from cil_mmgksof.io.ingest.opening import open_scan
 from cil_mmgksof.io.ingest.plausibility import check_sweeps, check_values
 from cil_mmgksof.io.ingest.series import options_by_step
 from cil_mmgksof.io.ingest.settling import settle
+from cil_mmgksof.io.ingest.shifting import rows_needed, undo_shifts
 from cil_mmgksof.io.loading import Fields, blaming, slice_range
 from cil_mmgksof.io.logs.angles import parse_range
 from cil_mmgksof.scan.record import Scan
@@ -41,6 +42,9 @@ def read(
     axes: Sequence[str] | None = None,
     projections: str | None = None,
     entry: str | None = None,
+    rotation_axis: Literal["vertical", "horizontal"] | None = None,
+    first_row: Literal["bottom", "top"] | None = None,
+    shifts: PathLike | ArrayLike | None = None,
     slices: int | range | None = None,
     binning: int | None = None,
     image_shape: Sequence[int] | None = None,
@@ -65,10 +69,10 @@ def read(
     ----------
     path
         The scan layout (.npz or HDF5), NXtomo, CIL NeXus, Data Exchange, a MAT file with a matrix
-        or a HelTomo struct, a Nikon or Zeiss file, or a bare array: .npy, TIFF or a folder of
-        TIFFs. A continuous scan is read as one frame; `cut_frames` divides it. A list of these, a
-        pattern or their parent folder is a series, in which each is a frame. A step with fewer
-        views than another is padded with views of weight 0.
+        or a HelTomo struct, a Nikon, Zeiss or SkyScan file, or a bare array: .npy, TIFF, PNG, EDF
+        or a folder of such images. A continuous scan is read as one frame; `cut_frames` divides
+        it. A list of these, a pattern or their parent folder is a series, in which each is a
+        frame. A step with fewer views than another is padded with views of weight 0.
     angles
         A text or .npy file, or an array: (views,), (frames · views,) or (frames, views). Or a
         range for each frame: ``"0:180"`` stops a step short of 180, and ``"0..360"`` includes 360.
@@ -90,6 +94,13 @@ def read(
         In a folder, a pattern such as ``"scan_*"``. By default the names decide.
     entry
         In an NXtomo file of several scans, the name of one. By default the first.
+    rotation_axis, first_row
+        How the images of a bare array, NXtomo or Data Exchange lie. By default the axis is
+        vertical, and the first row is the bottom one: give "top" for upright pictures. With a
+        horizontal axis, the columns are the rows.
+    shifts
+        A table or an array, (frames · views, 2): how far each view has moved towards the stored
+        images' later columns and later rows, in unbinned pixels. The views are moved back.
     slices
         An index for a 2D scan of that slice, or a range for a part of the volume; in a cone beam,
         detector rows. Nothing else is read from HDF5, .npy or uncompressed TIFF files.
@@ -169,7 +180,8 @@ def _load(fields: Fields, options: Mapping[str, Any]) -> None:
     cut_grid(fields, options, rows=rows, count=count, cone=is_cone(fields), plane=plane)
     fields.pop("is_volume", None)
 
-    window = Window(rows, binning)
+    shifts = fields.pop("shifts", None)
+    window = Window(rows_needed(shifts, rows, count), binning)
     fields["sinogram"] = data.load(window)
     if "weights" in fields:
         fields["weights"] = load_weights(fields["weights"], window)
@@ -180,6 +192,8 @@ def _load(fields: Fields, options: Mapping[str, Any]) -> None:
         raise ValueError("weights from counts need counts, and so a flat field")
     if "dead_pixels" in options:
         mask_dead_pixels(fields, options["dead_pixels"], bins=data.shape[3], binning=binning)
+    if shifts is not None:
+        undo_shifts(fields, shifts, loaded=window.rows, rows=rows)
     check_alive(fields)
     if plane:
         fields |= {name: fields[name][:, 0] for name in ("sinogram", "weights") if name in fields}

@@ -13,7 +13,7 @@ import numpy as np
 from cil_mmgksof.io.atomic import PathLike
 from cil_mmgksof.io.ingest.flats import is_air
 from cil_mmgksof.io.ingest.opening import open_scan
-from cil_mmgksof.io.loading import Fields, blaming, container, log
+from cil_mmgksof.io.loading import PICTURES, Fields, blaming, container, log
 from cil_mmgksof.io.logs.angles import load_angles, parse_range, unit_name
 from cil_mmgksof.io.readers import folder
 from cil_mmgksof.io.readers.numbering import Numbering, series_name
@@ -63,7 +63,7 @@ def find_steps(source: Source, options: Mapping[str, Any]) -> list[Path]:
 
 
 def _holds_projections(path: Path, options: Mapping[str, Any]) -> bool:
-    """Say whether a folder is one scan of TIFFs, whatever else lies in it."""
+    """Say whether a folder is one scan of images, whatever else lies in it."""
     with warnings.catch_warnings(), suppress(ValueError):
         warnings.simplefilter("ignore")  # Reading it will say what is passed over.
         files, _ = folder.sort_out(path, options)
@@ -96,14 +96,20 @@ def options_by_step(source: Source, options: Mapping[str, Any]) -> list[Step]:
     log.info("steps: %d, from %s to %s", len(paths), paths[0].name, paths[-1].name)
     shared = {name: value for name, value in options.items() if name not in OF_THE_SERIES}
     shared |= locate_fields(paths, options)
-    owns = (shared | own for own in _angles(paths, shared))
+    owns = [shared | own for own in _angles(paths, shared)]
+    if "shifts" in options:
+        name = _path(options["shifts"])
+        for path, own in zip(paths, owns, strict=True):
+            if not name or Path(name).is_absolute() or not (path / name).is_file():
+                raise ValueError(f"in a series, shifts names a file in each step; {path} has none")
+            own["shifts"] = path / name
     given = [{name: value for name, value in own.items() if value is not None} for own in owns]
     return list(zip(paths, given, strict=True))
 
 
 def _is_picture(path: Path) -> bool:
     with blaming(path):
-        return container(path) == "tiff" and len(load_stack(path).shape) == 2
+        return container(path) in PICTURES and len(load_stack(path).shape) == 2
 
 
 def _in_order(paths: list[Path]) -> list[Path]:

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from cil_mmgksof.io.ingest.image_grid import settle_grid
-from cil_mmgksof.io.ingest.plausibility import check_angle_unit, check_turning
+from cil_mmgksof.io.ingest.orientation import orient
+from cil_mmgksof.io.ingest.plausibility import check_angle_unit, check_turning, magnification
+from cil_mmgksof.io.ingest.shifting import settle_shifts
 from cil_mmgksof.io.loading import Fields, log
 from cil_mmgksof.io.logs.angles import load_angles, parse_range, unit_name
 from cil_mmgksof.io.logs.listing import Listing
@@ -24,9 +26,10 @@ LENGTHS = (
 def settle(fields: Fields, options: Mapping[str, Any]) -> None:
     """Complete a reader's fields with the options of `read`, and with defaults."""
     angles = None
+    orient(fields, options)
     if "matrices" in fields:
         geometric = (*LENGTHS, "angles", "angle_unit", "angle_column", "views_per_sweep")
-        given = [name for name in geometric if name in options]
+        given = [name for name in (*geometric, "shifts") if name in options]
         if given := given + ["binning"] * (options.get("binning", 1) > 1):
             raise ValueError(f"its matrix is its geometry, so {', '.join(given)} cannot apply")
         if "image_shape" in options:
@@ -36,6 +39,7 @@ def settle(fields: Fields, options: Mapping[str, Any]) -> None:
     else:
         angles = _settle_angles(fields, options)
         _settle_lengths(fields, options)
+        settle_shifts(fields, options)
         settle_grid(fields, options)
     frames, _, views, _ = fields["sinogram"].shape
     settle_times(fields, options, np.full(frames, views), angles)
@@ -95,13 +99,20 @@ def _settle_lengths(fields: Fields, options: Mapping[str, Any]) -> None:
     """Make each of the file's lengths one number, in the unit that was asked for."""
     if "spare_pitch" in fields and metres(options.get("length_unit")):
         fields |= {"detector_pitch": fields["spare_pitch"], "length_unit": "m"}
+    at_axis = fields.pop("pitch_at_axis", None)
+    if at_axis is not None and "source_distance" not in {*fields, *options}:
+        fields.pop("detector_distance", None)  # It means nothing to a parallel beam.
     own = [name for name in LENGTHS if fields.get(name) is not None]
     kept = [name for name in own if name not in options]
+    aspect = (
+        fields.get("row_pitch", 1.0) / fields.get("detector_pitch", 1.0)
+        if "row_pitch" in kept
+        else 1.0
+    )
     if "detector_pitch" in options and set(kept) <= {"row_pitch"}:
         # None of the file's lengths is left, so its unit says nothing of these.
         fields.pop("length_unit", None)
         if kept and "detector_pitch" in own:
-            aspect = fields["row_pitch"] / fields["detector_pitch"]
             fields["row_pitch"] = aspect * options["detector_pitch"]
     factor = _change_unit(fields, options, "length_unit", metres)
     for name in own:
@@ -109,6 +120,12 @@ def _settle_lengths(fields: Fields, options: Mapping[str, Any]) -> None:
     for name in LENGTHS:
         if name in options:
             fields[name] = one_number(name, options[name])
+    if at_axis and "detector_pitch" not in options:
+        scale = magnification(fields.get("source_distance"), fields.get("detector_distance"))
+        for name in {"detector_pitch", "row_pitch"} & set(kept):
+            fields[name] *= scale
+    elif at_axis and "row_pitch" in kept:
+        fields["row_pitch"] = aspect * fields["detector_pitch"]
 
 
 def one_number(name: str, value: Any) -> np.float64:

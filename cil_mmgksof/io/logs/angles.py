@@ -28,7 +28,7 @@ _RANGE = re.compile(rf"{_END}(:|\.\.){_END}")
 _QUANTITY = Quantity(
     "angle",
     "angle",
-    names=r"angle|theta|omega|rotation|winkel|[θωφ]|\b(phi|rot|ang)\b",
+    names=r"(?<!tri)(?<!rect)angle|theta|omega|rotation|winkel|[θωφ]|\b(phi|rot|ang)\b",
     others=r"temp|celsius|kelvin|(deg(rees?)?|°) ?[cfk]\b|speed|velocity|current(?! [a-z])|/ ?s|"
     r"\b(time(stamp)?|exposure|index|idx|number|step|error|offset|pitch|roll|rpm|load|force|"
     r"strain)\b",

@@ -19,6 +19,7 @@ _ZONE = r"(?:Z| ?(?:UTC|GMT)?[-+]\d\d:?\d\d(?![\d.,])| (?-i:UTC|[A-Z]{2,3}T)\b)?
 _CLOCK = rf"\d{{1,3}}:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[ap]\.?m\b\.?)?{_ZONE}"
 _COMPACT = r"(?:19|20)\d\d[01]\d[0-3]\d[T_-]?[0-2]\d[0-5]\d[0-5]\d(?:\.\d+)?Z?"
 DATE = re.compile(_DATE, re.IGNORECASE)
+MONTH = re.compile(_MONTH, re.IGNORECASE)
 # Dateutil would make a date of almost any text, so it gets only what has one of these forms.
 MOMENT = re.compile(
     rf"{_WEEKDAY}{_MONTH} +\d\d? +{_CLOCK} \d{{4}}|{_DATE}(?:(?:T|_|, | +){_CLOCK})?"

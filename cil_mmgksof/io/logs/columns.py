@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from cil_mmgksof.io.logs.cells import AmbiguityError, is_value, match_number, to_floats
-from cil_mmgksof.io.logs.clocks import DATE, MOMENT, to_seconds
+from cil_mmgksof.io.logs.clocks import DATE, MOMENT, MONTH, to_seconds
 from cil_mmgksof.io.logs.table import Table, Text
 from cil_mmgksof.io.units import Unit, find_unit
 
@@ -165,6 +165,9 @@ def unnamed_column(table: Table, quantity: Quantity) -> int:
     places = [place for place in places if not DATE.fullmatch(table.rows[0].cells[place])] or places
     if has_words:
         places = [place for place in places if len(set(table.column(place))) > 1] or places
+    if table.width > 1:  # As in "view: 7 angle: 22.5 monitor: 4577".
+        labelled = [at for at in places if at and _is_label(table.column(at - 1), quantity)]
+        places = labelled or places
     if not places:
         raise ValueError(f"no column of it holds {quantity.name}s, as in line {table.rows[0].line}")
     if len(places) > 1:
@@ -176,6 +179,10 @@ def unnamed_column(table: Table, quantity: Quantity) -> int:
     if _rank(label, quantity) < 0 and not is_title:
         raise ValueError(f"its column {label!r} holds no {quantity.name}s")
     return places[0]
+
+
+def _is_label(cells: list[str], quantity: Quantity) -> bool:
+    return len(set(cells)) == 1 and cells[0].endswith((":", "=")) and quantity.rank(cells[0]) > 0
 
 
 def _may_hold(cells: list[str], quantity: Quantity) -> bool:
@@ -200,7 +207,7 @@ def counts_rows(cells: list[str]) -> bool:
 
 
 def heading_unit(heading: str, dimension: str | None) -> tuple[Unit | None, str | None]:
-    """Return a heading's unit, and any words in brackets that are no known unit.
+    """Return a heading's unit, and any words in its place that are no known unit.
 
     It stands in brackets, after "in", or last or first in a short heading, as in "time_s".
     """
@@ -223,7 +230,8 @@ def heading_unit(heading: str, dimension: str | None) -> tuple[Unit | None, str 
     unknown = (
         each for each in bracketed if not _MEASURED.search(each) and not _PLANNED.search(each)
     )
-    return None, next(unknown, None)
+    ending = re.search(r"(?:\bin |/ ?|[ _](?=[mdH]$))([^\W\d_]+)$", rest)
+    return None, next(unknown, ending[1] if ending else None)
 
 
 def read_column(table: Table, place: int, quantity: Quantity, *, named: bool = True) -> Column:
@@ -241,13 +249,35 @@ def read_column(table: Table, place: int, quantity: Quantity, *, named: bool = T
         if {unit.dimension for unit in filter(None, map(find_unit, units))} == {quantity.dimension}:
             cells = [f"{cell} {unit}" for cell, unit in zip(cells, units, strict=True)]
     found = read_cells(table, cells, lines, quantity, heading)._replace(origin=origin)
-    is_recent = found.values.min() > _SERIAL_DAYS[0] and found.values.max() < _SERIAL_DAYS[1]
-    if quantity.dimension == "time" and not found.unit and is_recent and np.ptp(found.values) < 366:
-        raise AmbiguityError(
-            f"line {lines[0]} has {cells[0]!r}, which may be a date as spreadsheets count them; "
-            "write (days), or another unit, in the column's heading"
-        )
+    if found.unit is None and quantity.dimension == "time":
+        _check_no_dates(found.values, f"line {lines[0]} has {cells[0]!r}")
+    if found.unit is None and table.width == 2 and not table.headings and place == 0:
+        words = set(table.column(1))
+        if len(words) == 1 and (word := words.pop()).isalpha():
+            return found._replace(doubt=f"{word!r} is no known unit of {quantity.dimension}")
     return found
+
+
+def _check_no_dates(values: np.ndarray, place: str) -> None:
+    """Refuse times without a unit that look like dates or clocks written as plain numbers."""
+    is_whole = (values == values.round()).all()
+    pairs = values // 100 % 100, values % 100
+    if _SERIAL_DAYS[0] < values.min() < values.max() < min(_SERIAL_DAYS[1], values.min() + 366):
+        form = "a date as spreadsheets count them"
+    elif is_whole and (abs(values - 20250000) < 250000).all() and np.max(pairs) < 32:
+        form = "a date"
+    elif (
+        is_whole
+        and 1e4 < values.min() < values.max() < 24e4
+        and 0 < pairs[1].max() <= np.max(pairs) < 60
+    ):
+        form = "a time of day"
+    else:
+        return
+    raise AmbiguityError(
+        f"{place}, which may be {form}; write it as 2024-03-01 10:15:00, or put a unit such as "
+        "(s) or (days) in the column's heading"
+    )
 
 
 def _with_dates(table: Table, cells: list[str], quantity: Quantity) -> list[str]:
@@ -259,6 +289,10 @@ def _with_dates(table: Table, cells: list[str], quantity: Quantity) -> list[str]
         is_headed = table.headings and quantity.rank(table.headings[place]) == 1
         if DATE.fullmatch(column[-1]) or (is_headed and len(set(column)) > 1 and column != cells):
             dates.append(column)
+        # A month's name is followed by the day.
+        is_day = place and all(map(MONTH.fullmatch, table.column(place - 1)))
+        if (is_day or re.fullmatch(r"\d\d?(/\d\d?|\.\d\d?\.)", column[0])) and len(set(column)) > 1:
+            raise ValueError(f"line {table.rows[0].line} has a date without its year")
     if len(dates) != 1 or any(map(DATE.search, cells)):
         return cells
     return [f"{date} {cell}" for date, cell in zip(dates[0], cells, strict=True)]

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cil_mmgksof.io.loading import blaming, container, load, log
+from cil_mmgksof.io.loading import ESSENTIAL, blaming, container, load, log
 from cil_mmgksof.io.logs.cells import AmbiguityError, is_value
 from cil_mmgksof.io.logs.columns import (
     Column,
@@ -64,7 +64,7 @@ class Listing:
     def report(self) -> None:
         """Say how the values were found."""
         for note in self.notes:
-            log.info("%s", note, extra={"from_log": True})
+            log.info("%s", note, extra=ESSENTIAL)
         for doubt in self.doubts:
             warnings.warn(doubt, stacklevel=5)
 

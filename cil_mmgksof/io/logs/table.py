@@ -106,7 +106,7 @@ class Text:
         for number, line in enumerate(re.split(r"\r\n|\r|\n", content), 1):
             if _COMMENT.match(line):
                 self._comments[number] = line
-            elif line.strip():
+            elif line.strip(" \t[]`"):
                 self._lines[number] = line if '"' in line else _REMARK.sub("", line)
 
     def separators(self) -> list[str]:

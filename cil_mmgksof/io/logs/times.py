@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from cil_mmgksof.io.hdf5_reading import is_written
-from cil_mmgksof.io.loading import Fields, load, log, text
+from cil_mmgksof.io.loading import Fields, load, log, stated_unit, text
 from cil_mmgksof.io.logs.clocks import to_seconds
 from cil_mmgksof.io.logs.columns import Quantity
 from cil_mmgksof.io.logs.listing import (
@@ -87,8 +87,7 @@ def time_stamps(candidates: Iterable[tuple[Any, float]], is_view: np.ndarray) ->
             continue
         stamps = load(dataset)[is_view] if len(dataset) == is_view.size else load(dataset)
         if stamps.dtype.kind in "iuf":
-            unit = text(dataset.attrs.get("units", dataset.attrs.get("unit", "")))
-            times = (stamps - stamps.min()) * float(seconds(unit) or tick)
+            times = (stamps - stamps.min()) * float(seconds(stated_unit(dataset)) or tick)
         else:
             try:
                 times = to_seconds([text(each).strip() for each in stamps], [0] * len(stamps))

@@ -1,11 +1,13 @@
-"""Bare arrays, whose angles and geometry come from elsewhere: .npy, TIFF, or a folder of TIFFs."""
+"""Bare arrays, whose angles and geometry come from elsewhere: .npy, images, or a folder of them."""
 
+import re
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from cil_mmgksof.io.ingest.exposures import Exposures
-from cil_mmgksof.io.loading import Fields, container, log
+from cil_mmgksof.io.loading import PICTURES, Fields, container, log
 from cil_mmgksof.io.logs.angles import load_angles, parse_range
 from cil_mmgksof.io.readers.folder import sort_out
 from cil_mmgksof.io.readers.numbering import Numbering
@@ -18,7 +20,7 @@ def read_bare(path: Path, options: Mapping[str, Any]) -> Fields:
         raise ValueError("a bare array has no angles; give an angle file, or a range such as 0:180")
     if not path.is_dir():
         array = load_stack(path)
-        axes = _settle_axes(array.shape, options, pictures=container(path) == "tiff")
+        axes = _settle_axes(array.shape, options, pictures=container(path) in PICTURES)
         return {"sinogram": Exposures(array, axes)}
 
     paths, fields = sort_out(path, options)
@@ -36,9 +38,22 @@ def read_bare(path: Path, options: Mapping[str, Any]) -> Fields:
         series.paths = numbering.paired(listing.values[0], listing.lines)
         if parse_range(options["angles"]):
             numbering.check_gaps()
+            _check_return_views(path, len(paths))
         fields["names"] = _names(series)
     log.info("projections: %s to %s", series.paths[0].name, series.paths[-1].name)
     return fields | {"sinogram": Exposures(series, axes)}
+
+
+def _check_return_views(folder: Path, count: int) -> None:
+    """Warn of the views that an ESRF scan adds on its way back, which a range would count."""
+    info = folder / f"{folder.resolve().name}.info"
+    said = info.is_file() and re.search(rb"(?im)^TOMO_N *= *(\d+)", info.read_bytes())
+    if said and int(said[1]) < count:
+        warnings.warn(
+            f"{info.name} counts {int(said[1])} projections, but there are {count} files; a range "
+            "of angles is wrong for the views that follow, so list the angles",
+            stacklevel=7,
+        )
 
 
 def _names(series: TiffSeries) -> list[str]:

@@ -32,7 +32,7 @@ def read_exchange(file: h5py.File) -> Fields:
     for key in ("data", "data_white", "data_dark"):
         check_link(group, key)
     data = Exposures(group["data"], _axes(group["data"], lone="slices"))
-    fields: Fields = {"sinogram": data} | _times(file, data.shape[2])
+    fields: Fields = {"sinogram": data, "flips": (False, False)} | _times(file, data.shape[2])
     for name, key in (("flat", "data_white"), ("dark", "data_dark")):
         if key in group and _is_placeholder(group[key]):
             log.info("%s field: none, as %s is only a placeholder", name, key)

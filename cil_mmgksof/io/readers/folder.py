@@ -1,4 +1,4 @@
-"""A folder of TIFFs, sorted out into projections, flats and darks by names or by patterns."""
+"""A folder of images, sorted out into projections, flats and darks by names or by patterns."""
 
 import errno
 import glob
@@ -7,12 +7,15 @@ import re
 import warnings
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 from cil_mmgksof.io.loading import Fields, log
 from cil_mmgksof.io.readers.numbering import natural_key, series_name
 
+# Of image files, by format. A folder's scan is in the first that it has several of.
+SUFFIXES = ((".tif", ".tiff"), (".edf",), (".png",))
 _WHEN = "(?:pre|post|before|after|start|end|avg|mean)?"
 # Darks come first: a "dark_ref" is a dark.
 _ROLES = {
@@ -54,7 +57,9 @@ def expand(source: Path) -> list[Path]:
 
 def matches(source: Path) -> list[Path]:
     """Return the files that a path, a folder or a pattern stands for."""
-    files = [file for path in expand(source) for file in (tiffs(path) if path.is_dir() else [path])]
+    files = [
+        file for path in expand(source) for file in (images(path) if path.is_dir() else [path])
+    ]
     return sorted(files, key=natural_key)
 
 
@@ -63,7 +68,7 @@ def find_files(source: str | os.PathLike[str], scan: Path) -> Files:
     if files := matches(locate(source, scan)):
         return Files(files)
     if Path(source).is_dir():
-        raise ValueError(f"the folder {source} has no TIFF files")
+        raise ValueError(f"the folder {source} has no TIFF, PNG or EDF files")
     raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(source))
 
 
@@ -85,13 +90,13 @@ def sort_out(folder: Path, options: Mapping[str, Any]) -> tuple[list[Path], Fiel
     def free(paths: Iterable[Path]) -> list[Path]:
         return [path for path in paths if path.resolve() not in taken]
 
-    top = free(tiffs(folder))
+    top = free(images(folder))
     if all(role(words(path.stem)) for path in top):  # Then the projections may lie one level down.
-        top += free(path for inner in sorted(folder.glob("[!.]*/")) for path in tiffs(inner))
+        top += free(path for inner in sorted(folder.glob("[!.]*/")) for path in images(inner))
     series = _group(top, folder)
     if chosen is None:
         if not series:
-            raise ValueError("the folder has no TIFF files")
+            raise ValueError("the folder has no TIFF, PNG or EDF files")
         name = _projections(series)
         chosen = series.pop(name)
     elif len(named := _group(chosen, folder)) > 1:
@@ -112,14 +117,41 @@ def sort_out(folder: Path, options: Mapping[str, Any]) -> tuple[list[Path], Fiel
     for kind in _ROLES:
         names = [other for other in series if roles[other] == kind]
         if names and kind not in options:
+            names = _without_sums(names, series)
             fields[kind] = Files(sorted((p for n in names for p in series[n]), key=natural_key))
             log.info("%s field: %d of %s", kind, len(fields[kind]), ", ".join(names))
     return chosen, fields
 
 
-def tiffs(folder: Path) -> list[Path]:
-    """Return the TIFF files in a folder."""
-    return [path for path in folder.glob("[!.]*") if path.suffix.lower() in (".tif", ".tiff")]
+def _without_sums(names: list[str], series: dict[str, list[Path]]) -> list[str]:
+    """Leave out the ESRF's darkend file, which may be a sum of exposures, if there is a mean."""
+    sums = [n for n in names if n.endswith("darkend*") and series[n][0].suffix.lower() == ".edf"]
+    if sums == names:
+        message = (
+            f"{series[sums[0]][0].name} may be a sum of dark exposures; if so, give their mean"
+        )
+        warnings.warn(message, stacklevel=7)
+    return [name for name in names if name not in sums] or names
+
+
+def images(folder: Path) -> list[Path]:
+    """Return the image files in a folder, but for previews in another format than its scan's."""
+    files = list(folder.glob("[!.]*"))
+    kinds = [[path for path in files if path.suffix.lower() in each] for each in SUFFIXES]
+    for place, own in enumerate(kinds):
+        if sum(not role(words(path.stem)) for path in own) > 1:
+            return own + [path for kind in kinds[:place] for path in kind if role(words(path.stem))]
+    return next(filter(None, kinds), [])
+
+
+def indexed_files(folder: Path, prefix: str, index: str = r"\d+") -> list[Path]:
+    """Return the images whose name is `prefix` and then a number, which must miss none."""
+    name = re.compile(rf"{re.escape(prefix)}({index})", re.IGNORECASE)
+    found = sorted((int(m[1]), path) for path in images(folder) if (m := name.fullmatch(path.stem)))
+    for (number, path), (following, _) in pairwise(found):
+        if following != number + 1:
+            raise ValueError(f"the numbering of its projections breaks off after {path.name}")
+    return [path for _, path in found]
 
 
 def _group(paths: list[Path], folder: Path) -> dict[str, list[Path]]:

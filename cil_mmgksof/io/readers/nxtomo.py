@@ -10,14 +10,13 @@ import numpy as np
 
 from cil_mmgksof.io.hdf5_reading import check_link, follow, is_written, members
 from cil_mmgksof.io.ingest.exposures import Exposures
-from cil_mmgksof.io.loading import Fields, load, log, stated_length, text
+from cil_mmgksof.io.loading import Fields, load, log, stated_unit, text
 from cil_mmgksof.io.logs.times import time_stamps
+from cil_mmgksof.io.readers.nxgeometry import geometry
 
 _KEYS = {"sinogram": 0, "flat": 1, "dark": 2}
 _ANGLE = re.compile(r"theta|rotation|omega|angle|(^|_)rot($|_)", re.IGNORECASE)
 _STAMPS = ("time_stamp", "time_stamps", "timestamp", "timestamps", "frame_start_time", "start_time")
-# Where a pixel's size is kept: at the sample if the file says so, and else at the detector.
-_PITCHES = ("sample/{}_pixel_size", "{}_magnified_pixel_size", "{}_pixel_size")
 
 
 class _Detector(NamedTuple):
@@ -32,7 +31,7 @@ def is_nexus(file: h5py.File) -> bool:
 
 
 def read_nxtomo(file: h5py.File, entry: str | None) -> Fields:
-    """Return the fields of a parallel-beam scan of one frame."""
+    """Return the fields of a scan of one frame."""
     _, scan, detector = _choose(file, entry)
     log.info("format: NXtomo, with the images of %s", detector.name)
     images = detector["data"]
@@ -47,7 +46,7 @@ def read_nxtomo(file: h5py.File, entry: str | None) -> Fields:
     stamps = [follow(place, key) for place in places if place is not None for key in _STAMPS]
     if is_view.any():
         fields |= _angles(scan, is_view) | time_stamps(((s, 1.0) for s in stamps), is_view)
-    return fields | _pitches(scan, detector) | {"lacks_flat": "flat" not in fields}
+    return fields | geometry(scan, detector, is_view) | {"lacks_flat": "flat" not in fields}
 
 
 def _entries(file: h5py.File) -> Iterator[tuple[str, h5py.Group]]:
@@ -140,17 +139,6 @@ def _angles(entry: h5py.Group, is_view: np.ndarray) -> Fields:
             log.info("angles: several motors turned, so none is taken")
             return {}
         log.info("angles: %s", dataset.name)
-        unit = text(dataset.attrs.get("units", dataset.attrs.get("unit", "degree"))).lower()
+        unit = stated_unit(dataset).lower()
         return {"angles": values, "angle_unit": "radian" if unit.startswith("rad") else "degree"}
-    return {}
-
-
-def _pitches(entry: h5py.Group, detector: h5py.Group) -> Fields:
-    """Return the size of a pixel in millimetres, if the file gives one with its unit."""
-    for place in _PITCHES:
-        group = entry if "/" in place else detector
-        width, height = (stated_length(follow(group, place.format(axis))) for axis in "xy")
-        if width:
-            rows = {"row_pitch": 1e3 * height} if height and height != width else {}
-            return rows | {"detector_pitch": 1e3 * width, "length_unit": "mm"}
     return {}

@@ -35,10 +35,12 @@ def placed_fields(
         fields = {"volume_height": 0.0, "row_pitch": pitches[1]} | fields
         tilts = [np.cross(axis, up), np.dot(axis, vectors.get("detector_direction", (1, 0, 0)))]
     else:
-        level = {name: vector[:2] for name, vector in vectors.items() if name not in _UPRIGHT}
-        fields, top_first = geometry_fields(**shared, **level), "top" in origin
-        tilts = [np.subtract(vector, (0, 0, 1)) for vector in (axis, up)]
-        tilts += [vectors[name][2:] for name in level if "direction" in name]
+        level = {name: vector for name, vector in vectors.items() if name not in _UPRIGHT}
+        # Seen from an axis that points down, the plane is turned over.
+        over = np.array([-1 if axis[2] < 0 else 1, 1])
+        fields = geometry_fields(**shared, **{name: over * v[:2] for name, v in level.items()})
+        top_first = bool(np.dot(axis, up) < 0) != ("top" in origin)
+        tilts = [axis[:2], up[:2], *(level[name][2:] for name in level if "direction" in name)]
         if data.shape[1] > 1 and pitches[1] != pitches[0]:
             fields["row_pitch"] = pitches[1]
     start = float(np.rad2deg(initial_angle) if angle_unit == "radian" else initial_angle)

@@ -1,4 +1,4 @@
-"""Arrays in .npy and TIFF files, mapped where that is possible so that a part reads fast."""
+"""Arrays in .npy and image files, mapped where that is possible so that a part reads fast."""
 
 import logging
 import math
@@ -11,6 +11,7 @@ import numpy as np
 import tifffile
 
 from cil_mmgksof.io.loading import blaming, check_npy, container, require_room
+from cil_mmgksof.io.readers.pictures import load_edf, load_png
 
 _DAMAGE = re.compile("corrupted|invalid page offset|invalid offset to first page")
 
@@ -24,23 +25,25 @@ def load_stack(path: Path) -> np.ndarray:
         return np.load(path, mmap_mode="r", allow_pickle=False)
     if kind == "tiff":
         return _load_tiff(path)
-    raise ValueError("it is neither .npy nor TIFF")
+    if kind in ("png", "edf"):
+        return load_png(path) if kind == "png" else load_edf(path)
+    raise ValueError("it is neither .npy nor TIFF, PNG or EDF")
 
 
 class TiffSeries:
-    """TIFF files as one array, whose first axis runs over them. A file is opened when sliced."""
+    """TIFF, PNG or EDF files as one array, along its first axis. A file is opened when sliced."""
 
     def __init__(self, paths: Sequence[Path]) -> None:
         self.paths = paths
         with blaming(paths[0]):
-            first = _load_tiff(paths[0])
+            first = load_stack(paths[0])
         self.shape, self.dtype = (len(paths), *first.shape), first.dtype.newbyteorder("=")
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
         values = np.empty(np.broadcast_to(0, self.shape)[index].shape, self.dtype)
         for place, path in enumerate(self.paths[index[0]]):
             with blaming(path):
-                image = _load_tiff(path)
+                image = load_stack(path)
             if (image.shape, image.dtype.newbyteorder("=")) != (self.shape[1:], self.dtype):
                 raise ValueError(f"{path.name} differs from {self.paths[0].name} in size or type")
             values[place] = image[index[1:]]

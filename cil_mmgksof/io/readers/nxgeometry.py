@@ -1,0 +1,94 @@
+"""What an NXtomo entry says of its geometry: pixel sizes, distances, flips and translations."""
+
+import math
+import warnings
+
+import h5py
+import numpy as np
+
+from cil_mmgksof.io.hdf5_reading import follow, is_written, members
+from cil_mmgksof.io.loading import Fields, load, log, stated_length, stated_unit, text
+from cil_mmgksof.io.units import find_unit, metres
+
+
+def geometry(entry: h5py.Group, detector: h5py.Group, is_view: np.ndarray) -> Fields:
+    """Return the fields of the beam and the detector, with lengths in millimetres."""
+    fields = _lengths(entry, detector)
+    _check_stage(entry, is_view, fields.get("detector_pitch", 0.0))
+    return fields | {"flips": _flips(entry, detector)}
+
+
+def _lengths(entry: h5py.Group, detector: h5py.Group) -> Fields:
+    source = stated_length(follow(entry, "instrument/source/distance"), signed=True)
+    behind = stated_length(follow(detector, "distance"))
+    scale = 1 + behind / source if source and behind else 1.0
+    # The size at the sample is the surer one, since optics may lie before the camera.
+    places = (entry, "sample/{}_pixel_size"), (detector, "{}_magnified_pixel_size")
+    for group, name in (*places, (detector, "{}_pixel_size")):
+        width, height = (stated_length(follow(group, name.format(axis))) for axis in "xy")
+        if width:
+            break
+    else:
+        if scale > 1.01:
+            message = "the file's distances are of no use without a pixel size; give all three"
+            warnings.warn(message, stacklevel=8)
+        return {}
+    at_axis = name != "{}_pixel_size" or scale != 1
+    size = 1e3 / scale if name == "{}_pixel_size" else 1e3
+    fields: Fields = {"detector_pitch": size * width, "length_unit": "mm", "pitch_at_axis": at_axis}
+    if height and height != width:
+        fields["row_pitch"] = size * height
+    if behind:
+        fields["detector_distance"] = 1e3 * behind
+    if source and behind:
+        # How far, in pixels, the outermost ray strays from a parallel one within the object.
+        reach = max(detector["data"].shape[1:]) / 2
+        if reach**2 * fields["detector_pitch"] / (1e3 * source) > 0.5 or scale > 1.01:
+            fields["source_distance"] = 1e3 * source
+        else:
+            log.info("geometry: the source is %g m away, which is as good as parallel", source)
+    return fields
+
+
+def _flips(entry: h5py.Group, detector: h5py.Group) -> tuple[bool, bool]:
+    """Return whether the images are stored with left and right swapped, and up and down."""
+    if not isinstance(turns := follow(detector, "transformations"), h5py.Group):
+        flags = (follow(detector, f"{axis}_flipped") for axis in "xy")
+        left, up = (
+            flag is not None and text(load(flag)).lower() in ("true", "1") for flag in flags
+        )
+        return left, up
+    # NeXus has the beam along z, and y up. The ESRF's older files have it along x, and z up.
+    version = text(entry.attrs.get("version", "2"))
+    system = text(entry.attrs.get("NeXus_Coordinate_System", "ESRF" * version.startswith("1")))
+    upright, level = (2, 1) if system == "ESRF" else (1, 0)
+    left = up = False
+    for name, turn in members(turns, h5py.Dataset):
+        if text(turn.attrs.get("transformation_type", "")) != "rotation" or turn.size != 1:
+            continue
+        unit = find_unit(stated_unit(turn))
+        degrees = abs(math.remainder(load(turn).item() * (unit.size if unit else 1), 360))
+        axes = np.flatnonzero(turn.attrs.get("vector", ()))
+        if degrees > 179.999 and len(axes) == 1:
+            left, up = left != bool(axes[0] != level), up != bool(axes[0] != upright)
+        elif degrees > 1e-3:
+            message = f"the detector's rotation {name}, of {degrees:g}°, is not applied"
+            warnings.warn(message, stacklevel=8)
+    return left, up
+
+
+def _check_stage(entry: h5py.Group, is_view: np.ndarray, pitch: float) -> None:
+    """Warn of a stage that travels by more than half a pixel, whose `pitch` is 0 if unknown."""
+    for name in (f"sample/{axis}_translation" for axis in "xyz"):
+        places = follow(entry, name)
+        if not isinstance(places, h5py.Dataset) or places.dtype.kind not in "iuf":
+            continue
+        if places.size in (is_view.size, is_view.sum()) and is_written(places) and is_view.any():
+            values, unit = load(places).ravel(), stated_unit(places)
+            travel = float(np.ptp(values[is_view] if len(values) == len(is_view) else values))
+            if travel * 1e3 * (metres(unit) or 1e-3) > pitch / 2:
+                warnings.warn(
+                    f"{name} changes by {travel:.3g} {unit} during the scan, which is not applied "
+                    "and will look like motion; give the shifts that it causes on the detector",
+                    stacklevel=8,
+                )
