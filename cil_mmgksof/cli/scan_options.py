@@ -182,6 +182,17 @@ def _printing_logs(options: argparse.Namespace) -> Iterator[None]:
         log.setLevel(level)
 
 
+def _check_no_padding(scan: "Scan", options: argparse.Namespace) -> None:
+    """Refuse to choose among the views of a series in which some are only padding."""
+    from cil_mmgksof.io.ingest.series import find_steps
+
+    if scan.weights is None or all(frame[..., -1, :].any() for frame in scan.weights):
+        return
+    given = {name: value for name, value in _flags(options).items() if value is not None}
+    if len(find_steps(source(options), given)) > 1:
+        raise ValueError("--views-per-frame and --keep-views need steps with equally many views")
+
+
 def load_scan(options: argparse.Namespace) -> tuple["Scan", "Scan | None"]:
     """Return the views to reconstruct from, and those that were left out."""
     from cil_mmgksof.io import read
@@ -190,6 +201,8 @@ def load_scan(options: argparse.Namespace) -> tuple["Scan", "Scan | None"]:
     cut = framing(options)
     with _printing_logs(options):
         scan = read(source(options), **reading_options(options))
+    if cut or options.keep_views is not None:
+        _check_no_padding(scan, options)
     if cut:
         scan = cut(scan)
     if options.keep_views is None:

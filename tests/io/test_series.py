@@ -111,6 +111,13 @@ def test_a_step_with_fewer_views_is_padded_and_keeps_its_mean_time(dead):
     np.testing.assert_array_equal(extent.geometry["angles"], scan.angles)
 
 
+@pytest.mark.parametrize("flag", ["--keep-views", "--views-per-frame"])
+def test_padding_is_not_counted_among_the_views_to_choose_from(flag, capsys):
+    layouts({}, {"sinogram": INTEGRALS[1:2, :4], "angles": ANGLES[None, :4]})
+    assert main(["info", "steps", flag, "3"]) == 1
+    assert "equally many views" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("angles", ["0:180", "own.txt", "all.txt"])
 def test_steps_of_unequal_views_each_get_their_angles(angles):
     tiff_folders(steps=2)
