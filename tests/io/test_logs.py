@@ -184,6 +184,10 @@ def test_scrambled_text_is_refused_for_a_reason(log):
         ),
         ("a: 5 time: 0 b: 7\na: 9 time: 2 b: 1\na: 3 time: 5 b: 4", [0, 2, 5]),
         ("[\n0,\n2,\n5\n]", [0, 2, 5]),
+        (
+            "date, time, x\n" + "".join(f"2024-03-0{n}, 10:00:00, 0\n" for n in "124"),
+            [0, 86400, 259200],
+        ),
         ("Minutes elapsed\n0\n1\n2", [0, 60, 120]),
         ('time (ms)\n750\n"1,250"\n"1,500.5"', [0.75, 1.25, 1.5005]),
         ("time (ms);x\n750;1\n1 250;1\n1.500,5;1", [0.75, 1.25, 1.5005]),

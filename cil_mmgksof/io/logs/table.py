@@ -125,7 +125,7 @@ class Text:
             is_padded = [any(line.endswith(each) for line in sample) for each in ";,"]
             return [";" if is_padded[0] else "," if is_padded[1] else " "]
         words = [word for line in sample for word in _split(line, " ") if "," in word]
-        decimal = [w for w in words if w.count(",") == 1 and "." not in w and is_value(w)]
+        decimal = [w for w in words if re.fullmatch(r"[^.,]*,\d[^.,]*", w) and is_value(w)]
         if best != "," or 2 * len(decimal) <= len(words):
             return [best]
         # Commas that part cells are on every line, and either all have a space or none has.
