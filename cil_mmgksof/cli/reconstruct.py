@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from .interruption import deferred_signals, outliving_the_terminal, signals_as_ctrl_c
 from .messages import SIGNAL_STATUS, describe_evidence, say, say_finding
 from .reference_options import add_reference_options, reference_file, reference_reading
-from .saving import save_result
+from .saving import check_no_result_lost, save_result, save_unfinished
 from .scan_options import add_scan_options, framing, input_paths, load_scan, reading_options, source
 from .settings_options import add_settings_options, make_settings
 from .slab_options import (
@@ -74,6 +74,8 @@ def _run_slabs(options: argparse.Namespace) -> dict[str, Any]:
     from cil_mmgksof.io.storage.slab_notes import gather_annotations
     from cil_mmgksof.slabs import reconstruct_slabs
 
+    if not options.overwrite:
+        check_no_result_lost(options.output)
     reconstruct_slabs(
         source(options),
         options.output,
@@ -106,13 +108,10 @@ def _run_whole(options: argparse.Namespace) -> int:
         kept = checkpoint is not None and _save(solver, checkpoint)
         result = solver.result()
         if not solver.finished:
-            reason = f"interrupted after {solver.iteration} iterations"
-            result = dataclasses.replace(result, stop_reason=reason)
+            save_unfinished(options.output, result, iterations=solver.iteration)
+            return SIGNAL_STATUS + signals[0]
         save_result(options.output, result, overwrite=options.overwrite)
 
-    if not solver.finished:
-        say("warning", f"{result.stop_reason}; the current iterate is in {options.output}")
-        return SIGNAL_STATUS + signals[0]
     if result.converged:
         _report(options, result.stop_reason)
         if checkpoint:

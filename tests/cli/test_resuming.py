@@ -96,6 +96,24 @@ def test_an_interrupted_run_keeps_its_iterate(interrupted, names):
     assert signal.getsignal(number) == handler
 
 
+@pytest.mark.parametrize("flags", ["", "--overwrite"])
+def test_an_unfinished_result_never_replaces_a_finished_one(command, interrupted, flags):
+    command(UNBROKEN)
+    finished = Path("a.npz").read_bytes()
+    for _ in range(2):  # One iterate may replace another.
+        _, _, errors = interrupted(f"{UNBROKEN} {flags}", signal.SIGINT)
+        assert errors[-1].endswith("the current iterate is in a-unfinished.npz")
+    assert Path("a.npz").read_bytes() == finished
+    assert read_result("a-unfinished.npz").stop_reason == "interrupted after 6 iterations"
+
+
+def test_slabs_do_not_begin_in_place_of_a_finished_result(command):
+    command(UNBROKEN.replace("a.npz", "a.h5"))
+    status, _, errors = command("reconstruct scan.npz -o a.h5 --slab 2")
+    assert status == 1
+    assert "a.h5 holds a finished result" in errors[0]
+
+
 def test_a_run_under_nohup_goes_on(interrupted):
     signal.signal(signal_named("HUP"), signal.SIG_IGN)
     assert interrupted(UNBROKEN, signal.SIGHUP)[0] == 0
