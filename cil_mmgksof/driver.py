@@ -23,7 +23,7 @@ from cil_mmgksof.models.optical_flow import OpticalFlow
 from cil_mmgksof.models.registration import MOST_FITTED_PIXELS, refit, register
 from cil_mmgksof.models.specification import Specification
 from cil_mmgksof.motion.pyramid import PyramidFlow
-from cil_mmgksof.motion.spline import Deformation
+from cil_mmgksof.motion.deformation import Deformation
 from cil_mmgksof.problem.finished import FinishedVolume
 from cil_mmgksof.problem.grids import Grids, doublings
 from cil_mmgksof.problem.measurements import warn_if_suspect

@@ -2,7 +2,7 @@
 
 from cil_mmgksof.models.change import ChangeInPlace
 from cil_mmgksof.models.deforming import DeformingImage
-from cil_mmgksof.models.deforming_flow import DeformingFlow
+from cil_mmgksof.models.deforming_change import DeformingChange
 from cil_mmgksof.models.model import Model
 from cil_mmgksof.models.optical_flow import OpticalFlow
 from cil_mmgksof.models.still_image import StillImage
@@ -13,7 +13,7 @@ _ROWS: tuple[type[Model], ...] = (
     StillImage,
     DeformingImage,
     ChangeInPlace,
-    DeformingFlow,
+    DeformingChange,
     OpticalFlow,
 )
 MODELS = {model.name: model for model in _ROWS}

@@ -1,4 +1,4 @@
-"""A solid that moves, turns, swells or shears."""
+"""Material that moves, turns, cracks, slides or gets denser."""
 
 from cil_mmgksof.krylov.stencil import Stencil
 from cil_mmgksof.models.model import Model
@@ -8,7 +8,7 @@ from cil_mmgksof.priors.prior import Prior
 class DeformingImage(Model):
     """One image, carried by a deformation d: ``Σₜ ‖Hₜ W(dₜ) f − bₜ‖ₚᵖ + λ TV(f)``.
 
-    The deformation is fitted beforehand, by `registration`, and is held fixed here.
+    W pushes each pixel's material forward. The deformation is fitted beforehand, by `registration`, and is held fixed here.
 
     References
     ----------

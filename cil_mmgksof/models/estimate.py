@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cil_mmgksof.krylov.linear import Doubles, Floats
-from cil_mmgksof.motion.displacement import flow_of
+from cil_mmgksof.motion.deformation import Deformation
+from cil_mmgksof.motion.origins import Origins
 from cil_mmgksof.motion.resample import average, resize, resize_flow
-from cil_mmgksof.motion.spline import Deformation
-from cil_mmgksof.motion.warp import carry, warp
+from cil_mmgksof.motion.transport import Transport
+from cil_mmgksof.motion.warp import carry
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,7 @@ class Estimate:
     images : float32 array, shape (frames or 1, *grid)
         In the reference coordinates of the `deformation`, if there is one.
     midway_flow : float32 array, shape (frames - 1, len(grid), *any grid), optional
-        The flow of those images, seen half-way between frames.
+        The flow of those images, seen half-way between frames, if they have no deformation.
     deformation : Deformation, optional
     """
 
@@ -33,24 +34,28 @@ class Estimate:
 
     def frames(self, times: Doubles, space: tuple[int, ...]) -> Floats:
         """Return the object at the frames' `times`, shape (frames, *space)."""
-        grid = self.images.shape[1:]
+        grid, deformation = self.images.shape[1:], self.deformation
+        if deformation:
+            transport = Transport(deformation.mesh, grid := deformation.mesh.space_of(grid))
         regrid = average if np.greater_equal(grid, space).all() else resize
         frames = np.empty((len(times), *space), np.float32)
         for frame, time in enumerate(times):
             image = self.images[None, frame % len(self.images)]
-            if self.deformation:
-                image = warp(image, self.deformation.displacement(time[None], grid))
+            if deformation:
+                transport.follow(deformation, time[None])
+                # Splines ring a little at an edge.
+                image = transport.push(image).reshape(1, *grid).clip(min(image.min(), 0))
             frames[frame] = regrid(image, space)[0]
         return frames
 
     def flow(self, times: Doubles, space: tuple[int, ...]) -> Floats:
-        """Return the whole motion between those frames, shape (frames - 1, len(space), *space)."""
-        slip = None if self.midway_flow is None else carry(self.midway_flow, -0.5)
-        if self.deformation:
-            return flow_of(self.deformation, times, space, slip)
+        """Return the motion between those frames, shape (frames - 1, len(space), *space)."""
         flow = np.zeros((len(times) - 1, len(space), *space), np.float32)
-        for pair, step in enumerate(() if slip is None else slip):
-            flow[pair] = resize_flow(step[None], space)[0]
+        for pair in range(len(flow)):
+            if self.deformation:
+                flow[pair] = Origins(self.deformation, times[pair], space).displacement(times[pair + 1])
+            elif self.midway_flow is not None:
+                flow[pair] = resize_flow(carry(self.midway_flow[None, pair], -0.5), space)[0]
         return flow
 
     def state(self) -> dict[str, NDArray[Any]]:

@@ -1,7 +1,6 @@
-"""One image, carried by a smooth deformation, fitted to the measurements by Gauss-Newton."""
+"""One image, carried by a deformation, fitted to the measurements by Gauss-Newton."""
 
 from dataclasses import replace
-from math import prod
 
 import numpy as np
 
@@ -13,12 +12,16 @@ from cil_mmgksof.models.estimate import Estimate
 from cil_mmgksof.models.linearised import Linearised
 from cil_mmgksof.models.specification import Specification
 from cil_mmgksof.motion.resample import resize, typical_peak
-from cil_mmgksof.motion.spline import Deformation
+from cil_mmgksof.motion.deformation import Deformation
+from cil_mmgksof.priors.adaptive import EDGE_CONTRAST
+from cil_mmgksof.priors.history import MotionPrior
+from cil_mmgksof.priors.local_weights import edge_weights
+from cil_mmgksof.priors.rigidity import Rigidity
 from cil_mmgksof.priors.stiffness import Stiffness
 from cil_mmgksof.priors.strength import OUTLIER, residual_scale
 from cil_mmgksof.problem.problem import Problem
 
-STRENGTH = 1.5  # λ against the residual's scale
+STRENGTH = 3.0  # λ against the residual's scale
 SMOOTHING = 0.02  # ε, as a share of the image scale
 STEPS = 8  # of MMGKS, for each linearisation
 _OVERSHOOT = 1.5  # a residual that has grown so much shows a step beyond the linearisation's reach
@@ -27,7 +30,7 @@ _OVERSHOOT = 1.5  # a residual that has grown so much shows a step beyond the li
 class DeformationFit:
     """Moves an image and its deformation together, with one `Solver` for both.
 
-    It minimises ``Σₜ ‖Hₜ W(dₜ) f − bₜ‖ₚᵖ + λ TV(f) + σ² S(d)``, where S is the `Stiffness`, by the
+    It minimises ``Σₜ ‖Hₜ W(dₜ) f − bₜ‖ₚᵖ + λ TV(f) + σ² S(d)``, where S is a `MotionPrior`, by the
     Gauss-Newton method. MMGKS solves each linearised problem.
 
     Parameters
@@ -55,7 +58,7 @@ class DeformationFit:
         deformation: Deformation,
         sigma: float = np.inf,
     ) -> None:
-        self._specification, self._space = specification, problem.shape[1:]
+        self._specification, self._shape = specification, deformation.mesh.shape_on(problem.shape[1:])
         measured = problem.measured
         # With pixels of about 1, the two kinds of unknown share a vector's digits evenly.
         self._scale = scale = typical_peak(image)
@@ -63,11 +66,16 @@ class DeformationFit:
             measured, data=measured.data / np.float32(scale), noise=measured.noise / scale
         )
         self._most_sigma = sigma / scale ** (specification.p - 1)
-        self._bending = specification.stiffness_in_space
-        self._jerk = specification.stiffness_in_time / deformation.points[0, 0].size
         self._operator = Linearised(problem, deformation)
-        self._stiffness = Stiffness(prod(self._space), deformation.points.shape)
-        self._start(np.append(resize(image, self._space) / np.float32(scale), deformation.points))
+        parts, in_time = (self._operator.pixels, deformation), specification.stiffness_in_time
+        self._prior: MotionPrior = (
+            Rigidity(*parts, in_time)
+            if deformation.rigid
+            else Stiffness(*parts, specification.stiffness_in_space, in_time)
+        )
+        self._variation = Variation(shape=(1, 1, *self._shape), isotropic=True, smoothing=SMOOTHING)
+        self._start(np.append(resize(image, self._shape) / np.float32(scale), deformation.points))
+        self._curvature = self._operator.curvature(self._solver.misfit.weights)
         self._reweigh()
 
     def step(self) -> None:
@@ -75,9 +83,12 @@ class DeformationFit:
         self._solver.step()
         if self._solver.iteration % STEPS:
             return
-        self._data[:] = self._linearise(self._solver.solution)
-        self._solver.refresh(self._operator)
         step = self._solver.solution - self._last
+        if isinstance(self._prior, Rigidity):  # The step leaves the subspace to stay rigid.
+            self._start(self._last + step)
+        else:
+            self._data[:] = self._linearise(self._solver.solution)
+            self._solver.refresh(self._operator)
         for share in (0.25, 0):
             if self._solver.residual_norm() > _OVERSHOOT * self._last_residual:
                 self._start(self._last + np.float32(share) * step)
@@ -98,8 +109,9 @@ class DeformationFit:
         return self._measured.data.reshape(-1) + self._operator.linearise(unknowns)
 
     def _start(self, unknowns: Floats) -> None:
-        measured, stiffness, self._data = self._measured, self._stiffness, self._linearise(unknowns)
-        variation = Variation(shape=(1, 1, *self._space), isotropic=True, smoothing=SMOOTHING)
+        points = self._operator.split(unknowns)[1].points
+        self._prior.constrain(points)
+        measured, self._data = self._measured, self._linearise(unknowns)
         self._solver = Solver(
             misfit=Norm(
                 operator=self._operator,
@@ -108,16 +120,16 @@ class DeformationFit:
                 local=measured.weights.reshape(-1),
             ),
             data=self._data,
-            penalties=[variation, stiffness.bending, stiffness.jerk],
+            penalties=[self._variation, *self._prior.terms],
             parameter=1.0,  # `_reweigh` replaces this before any step
             initial=unknowns,
             nonnegative=self._specification.nonnegative,
-            tail=(unknowns.size - prod(self._space), stiffness.precondition),
+            tail=(points.size, self._prior.precondition),
         )
 
     def _reweigh(self) -> None:
         """Weigh the penalties against what is still unexplained, so that they relax as it falls."""
-        solver, stiffness = self._solver, self._stiffness
+        solver, prior = self._solver, self._prior
         self._last, self._last_residual = solver.solution.copy(), solver.residual_norm()
         sigma = min(
             residual_scale(solver.residual, self._measured, p=solver.misfit.q), self._most_sigma
@@ -125,8 +137,8 @@ class DeformationFit:
         seen = self._measured.count / self._data.size
         solver.rule = parameter = STRENGTH * sigma * (self._operator.mean_square * seen) ** 0.5
         variance = sigma**2 / solver.misfit.peak_weight  # in the units of the data term
-        stiffness.bending.weight = self._bending * variance / parameter
-        stiffness.jerk.weight = self._jerk * variance / parameter
-        stiffness.learn_history(self._operator.split(solver.solution)[1].points, 1 / self._jerk)
-        solver.refresh(stiffness.jerk.operator)
-        stiffness.factorise(*self._operator.curvature(solver.misfit.weights), parameter)
+        image, deformation = self._operator.split(solver.solution)
+        self._variation.local = edge_weights(image[None], EDGE_CONTRAST, 1.0, isotropic=True)
+        prior.reweigh(deformation.points, variance / parameter)
+        solver.refresh(*(term.operator for term in prior.terms))
+        prior.factorise(*self._curvature, parameter)

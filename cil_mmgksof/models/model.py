@@ -7,12 +7,11 @@ from typing import Any, ClassVar
 from numpy.typing import NDArray
 
 from cil_mmgksof.checks import as_floats
-from cil_mmgksof.krylov.linear import Floats
+from cil_mmgksof.krylov.linear import Floats, LinearMap
 from cil_mmgksof.krylov.stencil import Probed, Stencil
 from cil_mmgksof.models.estimate import Estimate
+from cil_mmgksof.models.linearised import DeformedProjector
 from cil_mmgksof.models.specification import Specification
-from cil_mmgksof.motion.moving import MovingProjector
-from cil_mmgksof.motion.sampling import places
 from cil_mmgksof.priors.adaptive import AdaptivePrior
 from cil_mmgksof.priors.prior import Prior
 from cil_mmgksof.problem.problem import Problem
@@ -52,8 +51,9 @@ class Model(ABC):
         self, problem: Problem, specification: Specification, start: Estimate | None
     ) -> None:
         self._problem, self._specification = problem, specification
-        self.shape = (1, *problem.shape[1:]) if self.one_image else problem.shape
         self._deformation = start.deformation if start and self.deforms else None
+        space = self._deformation.mesh.shape_on(problem.shape[1:]) if self._deformation else problem.shape[1:]
+        self.shape = (1 if self.one_image else problem.shape[0], *space)
         self._flows: dict[str, Floats] = {}
         self.operator, self.prior = self._make_operator(), self._make_prior()
 
@@ -117,7 +117,7 @@ class Model(ABC):
         own = self._specification
         return AdaptivePrior(
             self._problem,
-            images=self.shape[0],
+            shape=self.shape,
             along_flow=along_flow,
             q=own.q,
             smoothing=own.smoothing,
@@ -128,14 +128,10 @@ class Model(ABC):
 
     def _deformed_projector(self) -> Stencil:
         """Return ``H W``, where W carries the unknowns along the deformation."""
-        deformation, space = self._deformation, self.shape[1:]
-        assert deformation is not None
-        instants = self._problem.instants(deformation.instants_needed(space))
-        moving = MovingProjector(instants, self.shape)
-        moving.places = places(deformation.field(instants.times.reshape(-1), space), space)
-        return self._probed(moving)
+        assert self._deformation is not None
+        return self._probed(DeformedProjector(self._problem, self._deformation, self.shape[0]))
 
-    def _probed(self, moving: MovingProjector) -> Stencil:
+    def _probed(self, moving: LinearMap) -> Stencil:
         problem = self._problem
         mean_square = problem.measured.operator.mean_square * problem.shape[0] / self.shape[0]
         return Probed(moving, mean_square=mean_square)

@@ -3,21 +3,20 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
-from cil_mmgksof.krylov.linear import Floats
+from cil_mmgksof.krylov.linear import Doubles, Floats
 from cil_mmgksof.models.estimate import Estimate, Work
 from cil_mmgksof.models.gauss_newton import STEPS, DeformationFit
 from cil_mmgksof.models.specification import Specification
-from cil_mmgksof.motion.displacement import flow_of, follow
-from cil_mmgksof.motion.resample import typical_peak
-from cil_mmgksof.motion.spline import Deformation
+from cil_mmgksof.motion.deformation import Deformation
+from cil_mmgksof.motion.mesh import SOLID, Mesh
+from cil_mmgksof.motion.meshing import mesh_of
+from cil_mmgksof.motion.resample import resize, typical_peak
 from cil_mmgksof.priors.strength import residual_scale
 from cil_mmgksof.problem.problem import Problem
-from cil_mmgksof.problem.regridding import zoomed_shape
 
 MOST_FITTED_PIXELS = 2**25  # in all instants: a finer grid than that adds nothing to the motion
-_CELLS = {2: 24, 3: 8}  # by the number of axes: the most cells of the spline along a side
-_PIXELS_PER_CELL = 4  # at least
 _FIRST_REACH, _FIRST_VIEWS = 3, 20  # frames, or views if that is more, on each side of the middle
 _LEEWAY = 1.2  # by which the noise may seem to grow when more frames are taken in
 _TRUSTED_TRAVEL = 5.0  # pixels: over a longer way, the flow's error would lead the fit astray
@@ -32,10 +31,10 @@ def refit(
 ) -> Work[tuple[Estimate, Floats]]:
     """Return the image and the deformation after so many linearisations, and their residual."""
     assert start.deformation is not None
-    deformation = start.deformation.with_cells(_cells(problem.shape[1:]))
+    deformation = replace(start.deformation, keeps_mass=specification.keeps_mass)
     image, measured = start.images.mean(axis=0), problem.measured
     if typical_peak(image) <= measured.negligible:  # An empty image would take any motion.
-        empty = np.zeros((1, *problem.shape[1:]), np.float32)
+        empty = np.zeros((1, *deformation.mesh.shape_on(problem.shape[1:])), np.float32)
         still = replace(deformation, points=np.zeros_like(deformation.points))
         return Estimate(empty, deformation=still), -measured.data.reshape(-1)
     fit = DeformationFit(problem, specification, image, deformation, sigma)
@@ -45,56 +44,59 @@ def refit(
     return fit.estimate(), fit.residual
 
 
+def remeshed(start: Estimate, space: tuple[int, ...]) -> Estimate:
+    """Return an estimate whose mesh follows the pixels of the grid `space`, and its own material."""
+    assert start.deformation is not None
+    old = start.deformation.mesh
+    mesh = mesh_of(resize(start.images.mean(axis=0), old.shape_on(space)), space, old)
+    return replace(start, deformation=start.deformation.on(mesh))
+
+
 def register(problem: Problem, specification: Specification, flowing: Estimate) -> Work[Estimate]:
     """Return a deformation for a coarse `problem`, from frames that are linked by their flow.
 
     It is fitted to the middle frames first, and then to more and more of them. So the errors of
     the flow never add up over a long way.
     """
-    views, (frames, *space) = problem.views, problem.shape
-    times, grid, middle = views.frame_times, zoomed_shape(tuple(space), 0.5), frames // 2
-    images, flow = flowing.frames(times, grid), flowing.flow(times, grid)
-    trust = np.clip(2 * abs(images) / np.float32(typical_peak(images) or 1), 1e-3, 1)
-    speeds = 2 * np.average(
-        np.linalg.norm(flow, axis=1).reshape(frames - 1, -1), 1, trust[1:].reshape(frames - 1, -1)
-    )
-    cells = _cells(tuple(space))
-    spline = Deformation.at_rest(tuple(space), times, views.times if views.timed else None, cells)
-    whole = flowing.frames(times, tuple(space))
-    fitted = Estimate(whole[None, middle], deformation=spline)
-    first = last = middle
-    residual = problem.measured.operator.matvec(whole)
-    sigma = residual_scale(
-        residual - problem.measured.data.ravel(), problem.measured, p=specification.p
-    )
+    views, frames, space = problem.views, problem.shape[0], problem.shape[1:]
+    times, middle = views.frame_times, frames // 2
+    images, flow = flowing.frames(times, space), flowing.flow(times, space)
+    trust = np.clip(2 * abs(images[:-1]) / np.float32(typical_peak(images) or 1), 1e-3, 1)
+    speeds = np.average(np.linalg.norm(flow, axis=1), tuple(range(1, images.ndim)), trust)
+    image = np.pad(images[middle], [(each, each) for each in _margin(images, flow)], "edge")
+    mesh = mesh_of(image, space)
+    moved = np.zeros((frames, len(space), mesh.count), np.float32)
+    fitted, first, last = Estimate(image[None]), middle, middle
+    residual = problem.measured.operator.matvec(images) - problem.measured.data.ravel()
+    sigma = residual_scale(residual, problem.measured, p=specification.p)
     reach = max(_FIRST_REACH, _FIRST_VIEWS * frames // len(views.frames))
     while (first, last) != (0, frames - 1):
-        known = spline.displacement(times, grid)
-        further = _extended(spline, known, times, flow, first, last)
+        _extend(mesh, moved, flow, first, last)
         last += _frames_within(speeds[last:], reach)
         first -= _frames_within(speeds[:first][::-1], reach)
         inside, window = (first <= views.frames) & (views.frames <= last), slice(first, last + 1)
-        moments = views.times[inside] if views.timed else None
-        blank = Deformation.at_rest(tuple(space), times[window], moments, cells)
-        # Only the broad lines of the flow are taken over: its detail would cost more than it tells.
-        broad = blank.with_cells(1).matching(
-            (further - known)[window], times[window], trust[window]
-        )
-        spline = blank.matching(known[window], times[window], np.ones_like(trust[window]))
-        spline = replace(spline, points=spline.points + broad.with_cells(cells).points)
-        start = Estimate(fitted.images, deformation=spline)
+        blank = Deformation.at_rest(mesh, times[window], views.times[inside] if views.timed else None)
+        fitted = Estimate(fitted.images, deformation=blank.through(moved[window], times[window]))
         part = problem.without(~inside)
         if not part.measured.count:  # These frames are all dead.
             continue
-        fitted, residual = yield from refit(part, specification, start, 3, sigma)
+        fitted, residual = yield from refit(part, specification, fitted, 3, sigma)
         sigma = _LEEWAY * residual_scale(residual, part.measured, p=specification.p)
         assert fitted.deformation is not None
-        spline, reach = fitted.deformation, max(reach, (last - first) // 2)
+        moved[window], reach = fitted.deformation.at(times[window]), max(reach, (last - first) // 2)
     return fitted
 
 
-def _cells(space: tuple[int, ...]) -> int:
-    return int(np.clip(max(space) // _PIXELS_PER_CELL, 2, _CELLS[len(space)]))
+def _margin(images: Floats, flow: Floats) -> list[int]:
+    """Return how many pixels beyond each axis's ends hold material that is seen in some frame."""
+    solid, found = mesh_of(images.max(axis=0), images.shape[1:]).material == SOLID, []
+    for axis in range(solid.ndim):
+        ends = solid.take([0, -1], axis)
+        steps = flow[:, axis].take([0, -1], axis + 1)[:, ends]
+        travel = np.cumsum(np.pad(steps, [(1, 0), (0, 0)]), axis=0)
+        furthest = abs(travel - travel[len(images) // 2]).max(axis=0)
+        found.append(1 + int(np.ceil(np.percentile(furthest, 90))) if ends.any() else 0)
+    return found
 
 
 def _frames_within(speeds: Floats, reach: int) -> int:
@@ -102,23 +104,26 @@ def _frames_within(speeds: Floats, reach: int) -> int:
     return min(max(within, 1), reach, len(speeds))
 
 
-def _extended(
-    spline: Deformation, known: Floats, times: np.ndarray, flow: Floats, first: int, last: int
-) -> Floats:
-    """Keep the spline's `known` displacement from frame `first` to `last`, and go on by `flow`.
+def _extend(mesh: Mesh, moved: Floats, flow: Floats, first: int, last: int) -> None:
+    """Keep the nodes' displacement from frame `first` to `last`, and go on from there by `flow`.
 
     Beyond each end, the flow is corrected by as much as the fit corrected it there.
     """
-    grid = flow.shape[2:]
-    displacement = known.copy(order="K")
-    before = after = np.zeros_like(flow[0])
-    if last > first:
-        before = flow_of(spline, times[first : first + 2], grid)[0] - flow[first]
-        after = flow_of(spline, times[last - 1 : last + 1], grid)[0] - flow[last - 1]
-    fastest = np.max(abs(flow))  # In air the fit may say anything.
-    before, after = np.clip(before, -fastest, fastest), np.clip(after, -fastest, fastest)
+    pixels_per_unit = np.divide(flow.shape[2:], mesh.size)[:, None]
+
+    def step(pair: int, displacement: np.ndarray) -> Doubles:
+        pixels = (mesh.nodes.T + displacement) * pixels_per_unit - 0.5
+        vectors = [map_coordinates(each, pixels, order=1, mode="nearest") for each in flow[pair]]
+        return vectors / pixels_per_unit
+
+    def correction(pair: int) -> Doubles:
+        fastest = np.max(abs(flow)) / pixels_per_unit * (last > first)  # Air may say anything.
+        return np.clip(moved[pair + 1] - moved[pair] - step(pair, moved[pair]), -fastest, fastest)
+
+    before, after = correction(min(first, len(flow) - 1)), correction(last - 1)
     for pair in range(last, len(flow)):
-        displacement[pair + 1] = follow(displacement[pair], flow[pair] + after, onwards=True)
+        moved[pair + 1] = moved[pair] + step(pair, moved[pair]) + after
     for pair in reversed(range(first)):
-        displacement[pair] = follow(displacement[pair + 1], flow[pair] + before, onwards=False)
-    return displacement
+        moved[pair] = moved[pair + 1]
+        for _ in range(3):
+            moved[pair] = moved[pair + 1] - step(pair, moved[pair]) - before

@@ -53,3 +53,5 @@ class Specification:
     oversampling: int = 1
     stiffness_in_space: float = 30.0
     stiffness_in_time: float = 1e4
+    keeps_mass: bool = True
+    parts: str = "one"

@@ -45,7 +45,7 @@ class AdaptivePrior(Prior):
         self,
         problem: Problem,
         *,
-        images: int,
+        shape: tuple[int, ...],
         along_flow: Stencil | None,
         q: float,
         smoothing: float | None,
@@ -54,7 +54,7 @@ class AdaptivePrior(Prior):
         motion_strength: float,
     ) -> None:
         super().__init__(smoothing)
-        frames, stack = problem.shape[0], (images, 1, *problem.shape[1:])
+        frames, images, stack = problem.shape[0], shape[0], (shape[0], 1, *shape[1:])
         self.strength = _ONE_IMAGE_STRENGTH / frames**0.5 if images < frames else 1.0
         self._spatial = Variation(shape=stack, isotropic=isotropic, q=q, weight=frames / images)
         self.terms = [self._spatial]

@@ -1,0 +1,62 @@
+"""Meshes for the material in an image: as one piece, or as separate bodies."""
+
+import numpy as np
+from scipy import ndimage
+from skimage.morphology import h_maxima
+from skimage.segmentation import watershed
+
+from cil_mmgksof.krylov.linear import Floats
+from cil_mmgksof.motion.deformation import SIDE
+from cil_mmgksof.motion.mesh import AIR, FAINT, RIG, SOLID, Labels, Mesh
+from cil_mmgksof.motion.resample import typical_peak
+
+# Shares of the image scale: what is moved at all, what counts as solid, and a grain's outline.
+_LEAST, _SOLID, _OUTLINE = 0.04, 0.2, 0.4
+_HALO = 2  # pixels around the material, for edges that are not yet where they belong
+_SPACING = {2: 3, 3: 4}  # pixels between nodes, by the number of axes
+_NECK = 0.3  # a neck whose log-radius is so much below that on both sides parts two grains
+
+
+def mesh_of(image: Floats, space: tuple[int, ...], like: Mesh | None = None) -> Mesh:
+    """Return a mesh for a reference `image` that goes with the grid `space`.
+
+    It is one body that fills the box around the material, or has the bodies of the mesh `like`.
+    """
+    margin = tuple((np.subtract(image.shape, space) // 2).tolist())
+    size = like.size if like else tuple(SIDE * side / max(space) for side in space)
+    material = _material(image)
+    labels = np.zeros(image.shape, np.int32)
+    labels[ndimage.find_objects(np.sign(material))[0]] = 1
+    if like and (like.labels.min() == RIG or like.labels.max() > 1):
+        known = like.sampled(like.labels, space)
+        labels = _spread(known, (material > 0) | (known > 0))
+    return Mesh(labels, material, _SPACING[len(space)], margin, size)
+
+
+def grains_of(image: Floats, mesh: Mesh) -> Labels:
+    """Return labels that part the material of the `mesh` at gaps and necks; `image` is on its grid.
+
+    References
+    ----------
+    Beucher and Lantuéjoul, "Use of watersheds in contour detection", 1979.
+    """
+    inside = ndimage.binary_fill_holes(image > _OUTLINE * typical_peak(image))
+    depth = ndimage.distance_transform_edt(np.pad(inside, 1))
+    peaks = h_maxima(np.log1p(depth), _NECK) & (depth > 1)  # A lone pixel is no grain.
+    seeds, _ = ndimage.label(peaks, np.ones((3,) * image.ndim))
+    grains = watershed(-depth, seeds, mask=depth > 0)[(slice(1, -1),) * image.ndim]
+    return _spread(grains, mesh.material > 0)
+
+
+def _material(image: Floats) -> np.ndarray:
+    scale = typical_peak(image)
+    seen = ndimage.gaussian_filter(image, 1) >= _LEAST * scale
+    seen |= (solid := image >= _SOLID * scale)
+    near = ndimage.maximum_filter(seen, 2 * _HALO + 1)
+    return np.where(solid, SOLID, FAINT * near).astype(np.uint8)
+
+
+def _spread(labels: np.ndarray, wanted: np.ndarray) -> Labels:
+    """Give the `wanted` pixels the nearest of the `labels`."""
+    nearest = ndimage.distance_transform_edt(labels == AIR, None, False, True)
+    return (labels[tuple(nearest)] * wanted).astype(np.int32)
