@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from tqdm.auto import tqdm
 
+from cil_mmgksof.analysis.fitted import FittedMotion
 from cil_mmgksof.checks import as_floats
 from cil_mmgksof.krylov.linear import Doubles, Floats
 from cil_mmgksof.krylov.rules import ParameterRule
@@ -20,7 +21,8 @@ from cil_mmgksof.models.catalogue import MODELS
 from cil_mmgksof.models.estimate import Estimate, Work
 from cil_mmgksof.models.multilevel import REFINED, coarse_to_fine
 from cil_mmgksof.models.optical_flow import OpticalFlow
-from cil_mmgksof.models.registration import MOST_FITTED_PIXELS, refit, register
+from cil_mmgksof.models.parts import PARTINGS
+from cil_mmgksof.models.registration import MOST_FITTED_PIXELS, refit, register, remeshed
 from cil_mmgksof.models.specification import Specification
 from cil_mmgksof.motion.pyramid import PyramidFlow
 from cil_mmgksof.motion.deformation import Deformation
@@ -36,7 +38,7 @@ from cil_mmgksof.problem.reference import (
     warn_if_unmatched,
 )
 from cil_mmgksof.repair.stage import repair_scan
-from cil_mmgksof.result import Result
+from cil_mmgksof.result import Result, part_of
 from cil_mmgksof.scan.ragged import live_frame_times
 from cil_mmgksof.scan.record import Scan
 from cil_mmgksof.selection import candidates
@@ -246,14 +248,19 @@ class Run:
             return incumbent
         if not start.deformation:
             start = yield from register(grids[grids.coarsest], own, start)
-            start, _ = yield from refit(grids[grids.choosing], own, start, 4)
+            problem = grids[grids.choosing]
+            start, _ = yield from refit(problem, own, remeshed(start, problem.shape[1:]), 4)
+            if own.parts in PARTINGS:
+                start = (yield from PARTINGS[own.parts](problem, own, start)) or start
         asked, fit = grids[1.0], start
         instants = len(np.unique(asked.views.times)) if asked.views.timed else asked.shape[0]
-        for zoom in doublings(grids.choosing, 1.0):
+        for zoom in doublings(grids.choosing, own.oversampling if grids.may_refine else 1):
             pixels = instants * prod(asked.shape[1:]) * zoom ** (len(asked.shape) - 1)
             if zoom == grids.choosing or pixels <= MOST_FITTED_PIXELS:
-                fit, _ = yield from refit(grids[zoom], own, fit, 4)
-        return replace(incumbent, estimate=replace(start, deformation=fit.deformation))
+                fit, _ = yield from refit(grids[zoom], own, fit, 3)
+                if grids.choosing < zoom <= 1:  # The finer image shows where finer nodes belong.
+                    fit, _ = yield from refit(grids[zoom], own, remeshed(fit, grids[zoom].shape[1:]), 3)
+        return replace(incumbent, estimate=fit if own.model.one_image else replace(start, deformation=fit.deformation))
 
     def _refine(self, incumbent: Incumbent) -> Work[Incumbent]:
         """Go on through the grids that lie between the first stage's and the last solve's."""
@@ -336,8 +343,11 @@ class Run:
         solve, problem = self._solve, self._problem
         # In this order, the least memory is needed at once.
         fit = problem.assess(solve.residual) if solve else None
+        flow, times, space = self.flow(), problem.views.frame_times, problem.shape[1:]
+        deformation = solve.deformation if solve else None
         return Result(
-            flow=self.flow(),
+            flow=flow,
+            motion=deformation and FittedMotion(deformation, times, space, (0,) * len(space), flow),
             images=self.images(),
             settings=self.settings,
             converged=self.converged,
@@ -466,10 +476,9 @@ class ScanRun(Run):
     def result(self) -> Result:
         """Return the present iterate on the grid that was asked for, with the scan's units."""
         result, scan = super().result(), self.scan
+        images, flow = (np.ascontiguousarray(a[self._window]) for a in (result.images, result.flow))
         return replace(
-            result,
-            images=np.ascontiguousarray(result.images[self._window]),
-            flow=np.ascontiguousarray(result.flow[self._window]),
+            part_of(result, images, flow, [each.start for each in self._window[1:]]),
             pixel_size=scan.pixel_size,
             length_unit=scan.length_unit,
             time_unit=scan.time_unit,

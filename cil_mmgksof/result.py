@@ -1,13 +1,17 @@
 """What a reconstruction returns."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from cil_mmgksof.analysis import kinematics
+from cil_mmgksof.analysis.bodies import Bodies, bodies
+from cil_mmgksof.analysis.fitted import FittedMotion
 from cil_mmgksof.analysis.confidence import WINDOW, flow_confidence, path_confidence
 from cil_mmgksof.analysis.grid import Grid, make_grid
-from cil_mmgksof.analysis.strain import Kind, Strain, strain
+from cil_mmgksof.analysis.strain import Kind, Strain
 from cil_mmgksof.krylov.linear import Doubles, Floats
 from cil_mmgksof.repair.misfit import Fit
 from cil_mmgksof.scan.findings import Finding
@@ -50,6 +54,9 @@ class Result:
         The models that were tried, if any choice was made.
     fit : Fit, optional
         The residual against the noise.
+    motion : optional
+        The deformation as it was fitted, if the model has one. The measurements below then come
+        from it, and otherwise from adding up the flow. Its contents are private.
     """
 
     images: Floats
@@ -66,6 +73,11 @@ class Result:
     findings: tuple[Finding, ...] = ()
     choice: Choice | None = None
     fit: Fit | None = None
+    motion: FittedMotion | None = None
+
+    def __post_init__(self) -> None:
+        if self.motion and self.motion.flow is not self.flow:  # The flow has been replaced.
+            object.__setattr__(self, "motion", None)
 
     @property
     def grid(self) -> Grid:
@@ -101,9 +113,9 @@ class Result:
         -------
         float32 array, shape (frames, len(space), *space)
             In units of length, and 0 in the reference frame. Material that leaves the image goes
-            on with the flow at the border, and has a `confidence` of 0.
+            on as it did at the border, and has a `confidence` of 0.
         """
-        return kinematics.displacement(self.flow, self.grid, reference=reference)
+        return kinematics.displacement(self.motion or self.flow, self.grid, reference=reference)
 
     def strain(
         self, reference: int = 0, *, kind: Kind = "green-lagrange", smoothing: float = 0.0
@@ -125,8 +137,36 @@ class Result:
             Its `tensor`, of shape (frames, len(space), len(space), *space), and its `volumetric`
             and `shear` parts, of shape (frames, *space).
         """
-        moved = self.displacement(reference)
-        return strain(moved, self.grid.spacing, kind=kind, smoothing=smoothing)
+        motion = self.motion or self.flow
+        return kinematics.strains(motion, self.grid, reference=reference, kind=kind, smoothing=smoothing)
+
+    def bodies(self, reference: int = 0) -> Bodies:
+        """Return the separate bodies in one frame, and how each has moved and turned since.
+
+        A sample that deforms in one piece is one body.
+
+        Parameters
+        ----------
+        reference : int
+            The frame in which they are labelled, and from which their motion counts.
+
+        Returns
+        -------
+        Bodies
+            Their `labels`, of shape space, and each one's `translation`, `rotation` and `angle`.
+
+        Raises
+        ------
+        ValueError
+            If the result has no fitted `motion`.
+        """
+        if not self.motion:
+            raise ValueError(
+                "this result has no fitted deformation, and so no bodies: reconstruct with "
+                "motion_model='deformation', and parts='rigid' for grains"
+            )
+        frame = kinematics.checked_frame("reference", reference, len(self.images))
+        return bodies(self.motion, self.grid.spacing, frame)
 
     def tracks(self, points: ArrayLike, reference: int = 0) -> Doubles:
         """Return where some material points of one frame are in every frame.
@@ -144,7 +184,7 @@ class Result:
         float64 array, shape (frames, n, len(space))
             Positions like `points`; NaN once a point has left the image.
         """
-        return kinematics.tracks(self.flow, self.grid, points, reference=reference)
+        return kinematics.tracks(self.motion or self.flow, self.grid, points, reference=reference)
 
     def confidence(self, reference: int | None = None, *, window: float = WINDOW) -> Floats:
         """Return how far the motion can be believed at each pixel, from 0 to 1.
@@ -169,4 +209,10 @@ class Result:
         scores = flow_confidence(self.images, self.flow, window=window)
         if reference is None:
             return scores
-        return path_confidence(scores, self.flow, reference=reference)
+        return path_confidence(scores, self.motion or self.flow, reference=reference)
+
+
+def part_of(result: Result, images: Any, flow: Any, first: Iterable[int] | int = 0) -> Result:
+    """Return a `result` with the `images` and `flow` of its part that begins at pixel `first`."""
+    motion = result.motion and result.motion.for_part(flow, first)
+    return replace(result, images=images, flow=flow, motion=motion)

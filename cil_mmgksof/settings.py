@@ -11,6 +11,7 @@ from cil_mmgksof.checks import check_choice, check_count, check_number
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.krylov.rules import GCV, DiscrepancyPrinciple, ParameterRule, check_parameter
 from cil_mmgksof.models.catalogue import MODELS
+from cil_mmgksof.models.parts import PARTINGS
 from cil_mmgksof.motion.pyramid import PyramidFlow
 from cil_mmgksof.motion.solve_of import SolveOF
 from cil_mmgksof.motion.warp import INTERPOLATIONS
@@ -26,6 +27,8 @@ CHOSEN = (
     "oversampling",
     "stiffness_in_space",
     "stiffness_in_time",
+    "keeps_mass",
+    "parts",
     "smoothing",
 )
 SHORT_RUN = 100  # a limit below so many iterations asks for less work than any preparation takes
@@ -93,8 +96,8 @@ class Settings:
         Make no choice among models and fit no deformation, for a first look.
     motion_model : {"still", "none", "flow", "deformation", "both"}, optional
         One image for all frames; frames that change in place; frames linked by their flow; one
-        image carried by a smooth deformation; or frames that follow such a deformation and may
-        also change and flow within it. This and the following fields are for "adaptive", and are
+        image whose material is carried by a deformation; or frames that follow such a deformation
+        and may also change. This and the following fields are for "adaptive", and are
         chosen from the data unless they are given.
     strength, motion_strength : float, optional
         Factors on the default λ and on the default weight of the motion term.
@@ -104,6 +107,12 @@ class Settings:
         How many times finer the working grid is than that of the result. 2 needs a geometry.
     stiffness_in_space, stiffness_in_time : float, optional
         The weights, in units of the noise's variance, against a deformation's bending and jerks.
+    keeps_mass : bool, optional
+        Whether deforming material keeps its mass, and so gets denser under compression, or keeps
+        its brightness.
+    parts : {"one", "rig", "rigid"}, optional
+        Whether it deforms in one piece, does so in a rig that stands still, or is made of separate
+        rigid bodies. If no rig or no bodies can be found, it stays in one piece.
     """
 
     regulariser: str = "adaptive"
@@ -133,6 +142,8 @@ class Settings:
     oversampling: int | None = None
     stiffness_in_space: float | None = None
     stiffness_in_time: float | None = None
+    keeps_mass: bool | None = None
+    parts: str | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -168,9 +179,11 @@ class Settings:
     def _check_model(self) -> None:
         check_choice("motion_model", self.motion_model, (None, *MODELS))
         check_choice("isotropic", self.isotropic, (None, True, False))
+        check_choice("keeps_mass", self.keeps_mass, (None, True, False))
+        check_choice("parts", self.parts, (None, "one", *PARTINGS))
         check_choice("oversampling", self.oversampling, (None, 1, 2))
         given = [name for name in CHOSEN if getattr(self, name) is not None and name != "smoothing"]
-        for name in set(given) - {"motion_model", "isotropic"}:
+        for name in set(given) - {"motion_model", "isotropic", "keeps_mass", "parts"}:
             check_number(name, getattr(self, name), above=0)
         if given and self.regulariser != "adaptive":
             raise ValueError(f"{given[0]} is for the regulariser 'adaptive', not for the paper's")

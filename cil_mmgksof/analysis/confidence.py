@@ -152,10 +152,10 @@ def flow_confidence(images: Floats, flow: Floats, *, window: float) -> Floats:
     return scores
 
 
-def path_confidence(scores: Floats, flow: Floats, *, reference: int) -> Floats:
+def path_confidence(scores: Floats, motion: Any, *, reference: int) -> Floats:
     """Return the confidence in where each pixel of one frame has gone, shape (frames, *space)."""
-    found = np.empty((len(flow) + 1, *flow.shape[2:]), np.float32)
-    stages = follow(flow, pixel_centres(whole(flow.shape[2:])), reference)
+    found = np.empty((len(scores) + 1, *scores.shape[1:]), np.float32)
+    stages = follow(motion, pixel_centres(whole(scores.shape[1:])), reference)
     for stage, score in along_paths(scores, stages):
         found[stage.frame] = score
     return found

@@ -1,4 +1,7 @@
-"""Velocity, displacement and tracks: the flow in physical units, and added up along its paths."""
+"""Velocity, displacement and tracks: the flow in physical units, and the paths of material.
+
+A `motion` is a `FittedMotion` or else a flow, which is added up along the paths.
+"""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,7 +12,9 @@ from numpy.typing import ArrayLike
 from cil_mmgksof.checks import as_floats, check_count
 from cil_mmgksof.krylov.linear import Doubles, Floats
 
+from .fitted import FittedMotion
 from .grid import Grid
+from .strain import Kind, Strain, check_gauge, from_gradient, gradient_of
 from .windows import is_inside, pixel_centres, sample, whole
 
 # In pixels: how near a step back is solved, and the miss at which there is no such step.
@@ -27,11 +32,14 @@ class Stage(NamedTuple):
         Where they are, in pixels.
     lost : Boolean array
         Which have left the image on the way, or were traced back to where nothing came from.
+    gradient : float32 array, shape (len(space), len(space), ...), optional
+        Of their displacement, in pixels per pixel.
     """
 
     frame: int
     points: Doubles
     lost: np.ndarray
+    gradient: Floats | None = None
 
 
 def velocity(flow: Floats, grid: Grid) -> Floats:
@@ -45,20 +53,40 @@ def in_lengths(vectors: np.ndarray, grid: Grid) -> np.ndarray:
     return vectors * np.reshape(grid.spacing, (-1, *[1] * (vectors.ndim - 1)))
 
 
-def displacement(flow: Floats, grid: Grid, *, reference: int) -> Floats:
+def gradient_in_lengths(stage: Stage, grid: Grid) -> Floats:
+    """Return the gradient of a `stage` in lengths per length."""
+    assert stage.gradient is not None
+    ratios = np.divide.outer(grid.spacing, grid.spacing).astype(np.float32)
+    return stage.gradient * ratios.reshape(*ratios.shape, *[1] * stage.lost.ndim)
+
+
+def displacement(motion: Any, grid: Grid, *, reference: int) -> Floats:
     """Return how far each pixel of frame `reference` has moved, (frames, len(space), *space)."""
-    start = pixel_centres(whole(flow.shape[2:]))
-    moved = np.empty((len(flow) + 1, *start.shape), np.float32)
-    for stage in follow(flow, start, reference):
+    start = pixel_centres(whole(_flow(motion).shape[2:]))
+    moved = np.empty((len(grid.times), *start.shape), np.float32)
+    for stage in follow(motion, start, reference):
         moved[stage.frame] = in_lengths(stage.points - start, grid)
     return moved
 
 
-def tracks(flow: Any, grid: Grid, points: ArrayLike, *, reference: int) -> Doubles:
+def strains(motion: Any, grid: Grid, *, reference: int, kind: Kind, smoothing: float) -> Strain:
+    """Return the strain of each pixel of frame `reference`, in every frame."""
+    check_gauge(kind, smoothing)
+    frames, (_, count, *space) = len(grid.times), _flow(motion).shape
+    tensor = np.empty((frames, count, count, *space), np.float32)
+    found = Strain(tensor, *np.empty((2, frames, *space), np.float32))
+    for stage in follow(motion, pixel_centres(whole(tuple(space))), reference, gauge=smoothing):
+        parts = from_gradient(gradient_in_lengths(stage, grid), kind)
+        for array, part in zip(found, parts, strict=True):
+            array[stage.frame] = part
+    return found
+
+
+def tracks(motion: Any, grid: Grid, points: ArrayLike, *, reference: int) -> Doubles:
     """Return where `points`, (n, len(space)) in lengths, are: (frames, n, len(space)), or NaN."""
-    start = checked_points(points, grid, flow.shape[2:])
-    places = np.empty((len(flow) + 1, *start.T.shape))
-    for stage in follow(flow, start, reference):
+    start = checked_points(points, grid, _flow(motion).shape[2:])
+    places = np.empty((len(grid.times), *start.T.shape))
+    for stage in follow(motion, start, reference):
         places[stage.frame] = np.where(stage.lost, np.nan, in_lengths(stage.points, grid)).T
     return places
 
@@ -87,20 +115,42 @@ def checked_frame(name: str, frame: int, frames: int) -> int:
     return int(frame) % frames
 
 
-def follow(flow: Any, points: Doubles, reference: int, until: int | None = None) -> Iterator[Stage]:
+def follow(
+    motion: Any, points: Doubles, reference: int, until: int | None = None, *, gauge: float | None = None
+) -> Iterator[Stage]:
     """Carry `points` of one frame, (len(space), ...) in pixels, to every frame, or `until` one.
 
     The reference comes first, then the later frames in order, then the earlier ones in reverse.
+    With a `gauge` the points are a box of pixels, and each stage has their gradient, averaged under
+    a Gaussian whose deviation is so many pixels.
     """
+    flow = _flow(motion)
     reference = checked_frame("reference", reference, len(flow) + 1)
+    if motion is flow:
+        for stage in _summed(flow, points, reference, until):
+            yield stage if gauge is None else stage._replace(gradient=gradient_of(stage.points - points, gauge))
+        return
+    later = range(reference, 1 + (len(flow) if until is None else max(until, reference)))
+    frames, lost = [*later, *reversed(range(until or 0, reference))], np.zeros(points.shape[1:], bool)
+    for frame, (here, gradient) in zip(frames, motion.follow(points, reference, frames, gauge), strict=True):
+        if frame != reference:
+            lost = (lost & (frame != reference - 1)) | ~is_inside(here, flow.shape[2:])
+        yield Stage(frame, here, lost, gradient)
+
+
+def _flow(motion: Any) -> Any:
+    return motion.flow if isinstance(motion, FittedMotion) else motion
+
+
+def _summed(flow: Any, points: Doubles, reference: int, until: int | None) -> Iterator[Stage]:
     start = Stage(reference, points, np.zeros(points.shape[1:], bool))
     yield start
-    space, (_, here, lost) = flow.shape[2:], start
+    space, here, lost = flow.shape[2:], points, start.lost
     for step in range(reference, len(flow) if until is None else until):
         here = here + _flow_at(flow, step, here)
         lost = lost | ~is_inside(here, space)
         yield Stage(step + 1, here, lost)
-    _, here, lost = start
+    here, lost = points, start.lost
     for step in reversed(range(until or 0, reference)):
         here, unsolved = _step_back(flow, step, here)
         lost = lost | unsolved | ~is_inside(here, space)

@@ -36,26 +36,6 @@ class Strain(NamedTuple):
     shear: Floats
 
 
-def strain(
-    displacement: np.ndarray, spacing: tuple[float, ...], *, kind: Kind, smoothing: float
-) -> Strain:
-    """Return the strain of a displacement, (frames, len(space), *space) in the unit of `spacing`.
-
-    The gradient is first averaged under a Gaussian, whose deviation is `smoothing` pixels.
-    """
-    check_gauge(kind, smoothing)
-    frames, count, *space = displacement.shape
-    found = Strain(
-        np.empty((frames, count, count, *space), np.float32),
-        *np.empty((2, frames, *space), np.float32),
-    )
-    for frame, moved in enumerate(displacement):
-        parts = from_gradient(gradient_of(moved, spacing, smoothing), kind)
-        for array, part in zip(found, parts, strict=True):
-            array[frame] = part
-    return found
-
-
 def check_gauge(kind: Kind, smoothing: float) -> None:
     """Require a known kind of strain, and a smoothing of 0 or more."""
     check_choice("kind", kind, KINDS)
@@ -63,11 +43,11 @@ def check_gauge(kind: Kind, smoothing: float) -> None:
         check_number("smoothing, unless it is 0,", smoothing, above=0)
 
 
-def gradient_of(moved: np.ndarray, spacing: tuple[float, ...], smoothing: float) -> Floats:
-    """Return G, (len(space), len(space), *space), of one frame's displacement."""
+def gradient_of(moved: np.ndarray, smoothing: float) -> Floats:
+    """Return G, (len(space), len(space), *space), of one frame's displacement in pixels."""
     gradient = np.empty((len(moved), *moved.shape), np.float32)
     for row, column in np.ndindex(gradient.shape[:2]):
-        gradient[row, column] = smooth(slope(moved[row], column) / spacing[column], smoothing)
+        gradient[row, column] = smooth(slope(moved[row], column), smoothing)
     return gradient
 
 

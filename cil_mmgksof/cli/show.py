@@ -91,7 +91,7 @@ def _animate(output: Path, result: "Result", options: argparse.Namespace, dpi: f
     from cil_mmgksof.plots.maps import make_layer
     from cil_mmgksof.plots.section import Section
 
-    section = Section(result.images, result.flow, result.grid, options.origin)
+    section = Section(result.images, result.motion or result.flow, result.grid, options.origin)
     maps, frames = options.maps or ["images", *["colour"] * section.moves], range(section.frames)
     layers = [make_layer(name, section, frames, **strain_options(options)) for name in maps]
     animate(output, layers, dpi=dpi)

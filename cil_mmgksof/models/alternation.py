@@ -14,6 +14,7 @@ from cil_mmgksof.krylov.stopping import History
 from cil_mmgksof.models.estimate import Estimate
 from cil_mmgksof.models.optical_flow import ITERATIONS_WITH_PYRAMID
 from cil_mmgksof.models.specification import Specification
+from cil_mmgksof.motion.deformation import Deformation
 from cil_mmgksof.motion.resample import resize, typical_peak
 from cil_mmgksof.priors.adaptive import ITERATIONS_AT_REST
 from cil_mmgksof.priors.continuation import STAGE_LENGTH, Continuation
@@ -82,6 +83,11 @@ class Alternation:
     def residual(self) -> Floats:
         """``Hu − b``, shape (lines, bins); a view that the next step overwrites."""
         return self._solver.residual.reshape(self._problem.measured.data.shape)
+
+    @property
+    def deformation(self) -> Deformation | None:
+        """The deformation that carries the images, if the model has one."""
+        return self._model.deformation
 
     @property
     def converged(self) -> bool:

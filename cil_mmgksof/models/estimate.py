@@ -53,7 +53,8 @@ class Estimate:
         flow = np.zeros((len(times) - 1, len(space), *space), np.float32)
         for pair in range(len(flow)):
             if self.deformation:
-                flow[pair] = Origins(self.deformation, times[pair], space).displacement(times[pair + 1])
+                material = Origins(self.deformation, times[pair], space).of(np.indices(space, "i4"))
+                flow[pair] = material.displacement(times[pair + 1])
             elif self.midway_flow is not None:
                 flow[pair] = resize_flow(carry(self.midway_flow[None, pair], -0.5), space)[0]
         return flow

@@ -32,6 +32,7 @@ class Model(ABC):
         Whether it has a motion, and whether it needs a fitted deformation to start from.
     shape : (frames or 1, *space)
         Of the unknowns u.
+    deformation : Deformation or None
     operator : Stencil
         A: the projector, after any motion up to each view's time.
     prior : Prior
@@ -51,8 +52,8 @@ class Model(ABC):
         self, problem: Problem, specification: Specification, start: Estimate | None
     ) -> None:
         self._problem, self._specification = problem, specification
-        self._deformation = start.deformation if start and self.deforms else None
-        space = self._deformation.mesh.shape_on(problem.shape[1:]) if self._deformation else problem.shape[1:]
+        self.deformation = start.deformation if start and self.deforms else None
+        space = self.deformation.mesh.shape_on(problem.shape[1:]) if self.deformation else problem.shape[1:]
         self.shape = (1 if self.one_image else problem.shape[0], *space)
         self._flows: dict[str, Floats] = {}
         self.operator, self.prior = self._make_operator(), self._make_prior()
@@ -81,11 +82,11 @@ class Model(ABC):
     @property
     def awaits_flow(self) -> bool:
         """Whether it has no motion yet, though it is to estimate one."""
-        return self.first_update is not None and not self._flows and not self._deformation
+        return self.first_update is not None and not self._flows and not self.deformation
 
     def estimate(self, images: Floats) -> Estimate:
         """Return `images`, of the unknowns' shape, together with the present motion."""
-        return Estimate(images, self._flows.get("midway_flow"), self._deformation)
+        return Estimate(images, self._flows.get("midway_flow"), self.deformation)
 
     def flow(self, images: Floats, space: tuple[int, ...]) -> Floats:
         """Return the whole motion between frames, shape (frames - 1, len(space), *space)."""
@@ -93,7 +94,7 @@ class Model(ABC):
 
     def state(self) -> dict[str, NDArray[Any]]:
         """Return all that changes during a solve, and the deformation."""
-        deformation = self._deformation.state() if self._deformation else {}
+        deformation = self.deformation.state() if self.deformation else {}
         return self.prior.state() | self._flows | deformation
 
     def restore(self, state: Mapping[str, NDArray[Any]]) -> None:
@@ -128,8 +129,8 @@ class Model(ABC):
 
     def _deformed_projector(self) -> Stencil:
         """Return ``H W``, where W carries the unknowns along the deformation."""
-        assert self._deformation is not None
-        return self._probed(DeformedProjector(self._problem, self._deformation, self.shape[0]))
+        assert self.deformation is not None
+        return self._probed(DeformedProjector(self._problem, self.deformation, self.shape[0]))
 
     def _probed(self, moving: LinearMap) -> Stencil:
         problem = self._problem

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
+from scipy.sparse.linalg import LinearOperator, cg
 
 from cil_mmgksof.krylov.linear import Floats, LinearMap
+from cil_mmgksof.krylov.multigrid import Multigrid
 from cil_mmgksof.krylov.norms import Norm
 from cil_mmgksof.krylov.solver import Solver
 from cil_mmgksof.krylov.stencil import Probed
@@ -25,6 +27,7 @@ from cil_mmgksof.problem.problem import Problem
 
 _UNCHANGED = 0.03  # of the image scale: a pixel whose deviation over time is less may be rig
 _SLOW = 0.4  # of the sample's typical travel: so may one that the fit moved less far
+_MOVING = 0.4  # of a pixel: with more of it in the moving image, it is sample
 _LEAST_RIG = 0.05  # of the material
 _LEAST_TRAVEL = 0.5  # pixels, as a deviation over time: nothing slower can be seen to slip
 _AT_REST = 0.1  # pixels, likewise: a rigid body that moves less belongs to the rig
@@ -44,24 +47,29 @@ def with_rig(problem: Problem, specification: Specification, start: Estimate) ->
     sample = ndimage.binary_closing(ndimage.binary_opening(sample), iterations=mesh.spacing)
     if guess.sum() < _LEAST_RIG * np.sum(mesh.material == SOLID) or not sample.any():
         return None
-    carried = deformation.on(replace(mesh, labels=sample.astype(np.int32))).on(mesh)
+    carried = _continued(deformation, sample)
     moving, still = yield from _layers(problem, carried, np.array([image * ~guess, image * guess]), start)
-    rig = (blur(still - moving, (0.7,) * image.ndim) > 0) & (mesh.material > 0)
+    nearest = ndimage.distance_transform_edt(mesh.material != SOLID, None, False, True)
+    moves = (blur(moving - _MOVING * (moving + still), (0.7,) * image.ndim) > 0)[tuple(nearest)]
+    gap = 4 * mesh.spacing + 1
+    # The still image takes some of the sample's mean density, and so all of its thinnest patches.
+    moves = ndimage.minimum_filter(ndimage.maximum_filter(moves, gap), gap)
+    rig = ~moves & (mesh.material > 0)
     labels = np.where(rig, RIG, mesh.labels)
     if rig.sum() < _LEAST_RIG * np.sum(mesh.material == SOLID) or not np.any(labels[sample] > 0):
         return None
     parted = Estimate((moving + still)[None], deformation=carried.on(replace(mesh, labels=labels)))
-    return (yield from refit(problem, specification, parted, 3))[0]
+    return (yield from refit(problem, specification, parted, 2))[0]
 
 
 def as_rigid_bodies(problem: Problem, specification: Specification, start: Estimate) -> Work[Estimate | None]:
     """Return a fit in which each grain is rigid, or None if there is only one."""
     assert start.deformation is not None
     mesh = replace(start.deformation.mesh, labels=grains_of(start.images[0], start.deformation.mesh))
-    if mesh.labels.max() < (1 if specification.parts == "rigid" else 2):
+    if mesh.labels.max() < 2:
         return None
     parted = replace(start, deformation=replace(start.deformation.on(mesh), rigid=True))
-    fit, _ = yield from refit(problem, specification, parted, 4)
+    fit, _ = yield from refit(problem, specification, parted, 3)
     assert fit.deformation is not None
     travel = _travel(fit.deformation.at(problem.views.frame_times), mesh.pixel) * mesh.filling
     moves = mesh.members @ travel > _AT_REST * (mesh.members @ mesh.filling)
@@ -104,6 +112,20 @@ def _unchanged_and_slow(problem: Problem, fit: Estimate) -> np.ndarray:
     radii = (mesh.spacing,) * axes
     around = blur(moved * unchanged, radii) / (blur(unchanged.astype(np.float32), radii) + 1e-9)
     return ndimage.binary_opening(unchanged & (_travel(around, mesh.pixel) < _SLOW * typical))
+
+
+def _continued(deformation: Deformation, known: np.ndarray) -> Deformation:
+    """Return the motion of the `known` pixels, carried on over the mesh with the least bending."""
+    mesh, points = deformation.mesh, deformation.points
+    trust = replace(mesh, material=(SOLID * known).astype(np.uint8)).filling ** 4 + 1e-9
+    bending = mesh.second_differences * (mesh.spacing * mesh.pixel.mean()) ** 2
+    stiffness = sparse.csr_array(bending.T @ bending)
+    system = sparse.diags(trust) + stiffness
+    cycle = Multigrid(trust, stiffness, np.ones(1), np.column_stack([mesh.bodies, mesh.indices]))
+    inverse = LinearOperator(system.shape, lambda load: cycle.solve(load.reshape(-1, 1, 1)).ravel())
+    rows = points.reshape(-1, mesh.count)
+    filled = [cg(system, trust * row, row, maxiter=30, M=inverse, atol=1e-3)[0] for row in rows]
+    return replace(deformation, points=np.reshape(filled, points.shape).astype(np.float32))
 
 
 def _layers(problem: Problem, deformation: Deformation, first: Floats, shown: Estimate) -> Work[Floats]:

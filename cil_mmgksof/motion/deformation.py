@@ -13,6 +13,7 @@ from cil_mmgksof.motion.mesh import Mesh
 
 SIDE = 128  # lengths are measured in this share of the longest side, so that they suit any grid
 _TRAVEL_PER_INSTANT = 0.3  # pixels
+_LEAST_VOLUME = 0.05  # of a cell, against that at rest
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +126,16 @@ def cofactors(matrices: Floats) -> Floats:
     if matrices.shape[-2] == 2:
         return matrices[..., ::-1, ::-1, :] * np.array([[1, -1], [-1, 1]], np.float32)[..., None]
     return np.cross(np.roll(matrices, -1, axis=-3), np.roll(matrices, -2, axis=-3), axis=-2)
+
+
+def determinants(matrices: Floats) -> Floats:
+    """Return the determinants of `matrices`, shape (..., axes, axes, nodes)."""
+    return np.sum(matrices[..., 0, :, :] * cofactors(matrices)[..., 0, :, :], axis=-2)
+
+
+def inverses(matrices: Floats) -> Floats:
+    """Return the inverses of `matrices`, shape (axes, axes, nodes); bounded where the mesh folds."""
+    return cofactors(matrices).swapaxes(0, 1) / np.maximum(determinants(matrices), _LEAST_VOLUME)
 
 
 def spline_basis(places: Doubles, breaks: Doubles, degree: int) -> Floats:

@@ -14,6 +14,7 @@ from cil_mmgksof.motion.resample import typical_peak
 _LEAST, _SOLID, _OUTLINE = 0.04, 0.2, 0.4
 _HALO = 2  # pixels around the material, for edges that are not yet where they belong
 _SPACING = {2: 3, 3: 4}  # pixels between nodes, by the number of axes
+_PORE = 0.02  # of the material: a smaller hole parts nothing
 _NECK = 0.3  # a neck whose log-radius is so much below that on both sides parts two grains
 
 
@@ -40,7 +41,9 @@ def grains_of(image: Floats, mesh: Mesh) -> Labels:
     ----------
     Beucher and Lantuéjoul, "Use of watersheds in contour detection", 1979.
     """
-    inside = ndimage.binary_fill_holes(image > _OUTLINE * typical_peak(image))
+    inside = image > _OUTLINE * typical_peak(image)
+    holes, _ = ndimage.label(~inside)
+    inside |= (np.bincount(holes.ravel()) < _PORE * inside.sum())[holes]
     depth = ndimage.distance_transform_edt(np.pad(inside, 1))
     peaks = h_maxima(np.log1p(depth), _NECK) & (depth > 1)  # A lone pixel is no grain.
     seeds, _ = ndimage.label(peaks, np.ones((3,) * image.ndim))

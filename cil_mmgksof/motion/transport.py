@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import correlate1d, maximum_filter
 
 from cil_mmgksof.krylov.linear import Doubles, Floats
-from cil_mmgksof.motion.deformation import Deformation, cofactors, on_nodes, stretch
+from cil_mmgksof.motion.deformation import Deformation, cofactors, determinants, on_nodes, stretch
 from cil_mmgksof.motion.mesh import Mesh
 from cil_mmgksof.motion.splatting import GAIN, Points, collect, splat
 from cil_mmgksof.threads import spread
@@ -53,7 +53,7 @@ class Transport:
         if not deformation.keeps_mass:  # A point's mass then grows with its volume.
             gradient = stretch(self._mesh, moved)
             self._cofactors = cofactors(gradient)
-            self._lattices[..., GAIN] = np.sum(gradient * self._cofactors, axis=2)[:, 0] - 1
+            self._lattices[..., GAIN] = determinants(gradient) - 1
 
     def masses(self, images: Floats) -> Floats:
         """Return the masses of the points of some reference `images`, shape (images, points)."""

@@ -84,7 +84,7 @@ def plot_maps(
     reference, kind, smoothing
         As for `Result.strain`.
     """
-    section = Section(result.images, result.flow, result.grid, origin)
+    section = Section(result.images, result.motion or result.flow, result.grid, origin)
     frames = section.choose(frames)
     gauge: dict[str, Any] = {"reference": reference, "kind": kind, "smoothing": smoothing}
     return grid_figure(
@@ -96,7 +96,7 @@ def plot_result(
     result: Result, *, frames: Sequence[int] | None = None, origin: Origin = "lower"
 ) -> Figure:
     """Draw a result's frames, velocity and confidence as `plot_maps` does, and its convergence."""
-    section = Section(result.images, result.flow, result.grid, origin)
+    section = Section(result.images, result.motion or result.flow, result.grid, origin)
     frames = section.choose(frames)
     maps = ["images", "arrows", "confidence"] if section.moves else ["images"]
     layers = [make_layer(name, section, frames) for name in maps]

@@ -58,7 +58,7 @@ def save_report(
         As for `plot_maps`.
     """
     check_output(path, suffixes=[".html", ".htm"])
-    section = Section(result.images, result.flow, result.grid, origin)
+    section = Section(result.images, result.motion or result.flow, result.grid, origin)
     maps = ["arrows", "colour", "confidence"] * section.moves if maps is None else listed(maps)
     gauge: dict[str, Any] = {"reference": reference, "kind": kind, "smoothing": smoothing}
     frames, grid = range(section.frames), section.grid

@@ -7,13 +7,13 @@ from typing import Any, Literal
 import numpy as np
 
 from cil_mmgksof.analysis.confidence import Judge, along_paths
+from cil_mmgksof.analysis.fitted import FittedMotion
 from cil_mmgksof.analysis.grid import Grid
-from cil_mmgksof.analysis.kinematics import checked_frame, follow, in_lengths, step_of
+from cil_mmgksof.analysis.kinematics import Stage, checked_frame, follow, gradient_in_lengths, step_of
 from cil_mmgksof.analysis.strain import (
     Kind,
     Strain,
     from_gradient,
-    gradient_of,
     reversed_gradient,
 )
 from cil_mmgksof.analysis.windows import Box, pixel_centres, reach, sample, whole, widen
@@ -28,7 +28,7 @@ class Section:
     Parameters
     ----------
     images : array, shape (frames, *space)
-    flow : array, shape (frames - 1, len(space), *space), or None
+    motion : FittedMotion, or a flow of shape (frames - 1, len(space), *space), or None
     grid : Grid
     origin : {"lower", "upper"}
         Where row 0 goes. Slices always run upwards.
@@ -39,14 +39,15 @@ class Section:
     def __init__(
         self,
         images: Any,
-        flow: Any,
+        motion: Any,
         grid: Grid,
         origin: Origin,
         normal: int = 0,
         index: int | None = None,
     ) -> None:
         check_choice("origin", origin, ("lower", "upper"))
-        self.images, self.flow, self.grid = images, flow, grid
+        self.images, self._motion, self.grid = images, motion, grid
+        self.flow = motion.flow if isinstance(motion, FittedMotion) else motion
         self.frames, self.space = len(images), images.shape[1:]
         self.normal = normal if len(self.space) == 3 else None
         self.axes = [axis for axis in range(len(self.space)) if axis != self.normal]
@@ -93,12 +94,12 @@ class Section:
         reference = checked_frame("reference", reference, self.frames)
         outer, inner = widen(self._box, reach(smoothing) + 1, self.space)
         here, path, every = pixel_centres(outer), [], slice(None)
-        for stage in follow(self.flow, here, frame, until=reference):
+        for stage in follow(self._motion, here, frame, reference, gauge=smoothing):
             path.append(
-                stage._replace(points=stage.points[(every, *inner)].copy(), lost=stage.lost[inner])
+                Stage(stage.frame, stage.points[(every, *inner)].copy(), stage.lost[inner])
             )
         *_, (_, confidence) = along_paths(_Scores(self), path)
-        back = gradient_of(in_lengths(stage.points - here, self.grid), self.grid.spacing, smoothing)
+        back = gradient_in_lengths(stage, self.grid)
         gradient, folded = reversed_gradient(back[(every, every, *inner)])
         if frame == reference:
             confidence = self.motion(frame)[1].reshape(folded.shape)

@@ -55,7 +55,7 @@ def plot_slices(
         raise ValueError(f"at must be a slice, a row and a column; got {at}")
     for index in at:
         check_count("each index in at", index, at_least=0)
-    flow, grid = volume.flow if isinstance(volume, Result) else None, whole.grid
+    flow, grid = volume.motion or volume.flow if isinstance(volume, Result) else None, whole.grid
     sections = [Section(whole.images, flow, grid, origin, n, index) for n, index in enumerate(at)]
     maps = ["images", *["arrows"] * sections[0].moves] if maps is None else listed(maps)
 

@@ -58,9 +58,16 @@ WEIGHTS = (
     Ladder([{"strength": 0.5}, {"strength": 0.25}, {"strength": 0.125}], False, zooms=(1, 1)),
     Ladder([{"strength": 2.0}, {"strength": 4.0}], False),
 )
-SOFTER = (Ladder([{"stiffness_in_space": each} for each in (7.5, 1.9, 0.47)], False),)
+STIFFNESSES_IN_SPACE = (
+    Ladder([{"stiffness_in_space": each} for each in (7.5, 1.9, 0.47)], False),
+    Ladder([{"stiffness_in_space": each} for each in (120.0, 480.0)], False),
+)
+OF_DEFORMATION = ("keeps_mass", "parts", "stiffness_in_space", "stiffness_in_time")
 NEARLY_AFFINE = 1920.0  # a stiffness in space
 STIFFNESSES_IN_TIME = (1e6, 1e4, 1e2, 1.0, 1e-2)
+
+
+_PARTS = {"rig": "a still rig", "rigid": "rigid bodies"}
 
 
 def specify(settings: Settings, frames: int, known_flow: Floats | None = None) -> Specification:
@@ -103,7 +110,7 @@ def fields_of(model: type[Model]) -> set[str]:
     """Return those of the fields that can be chosen which mean something to a `model`."""
     unused = {"motion_strength"} if model.one_image else set()
     if not model.deforms:
-        unused |= {"stiffness_in_space", "stiffness_in_time"}
+        unused |= set(OF_DEFORMATION)
     return set(CHOSEN) - unused
 
 
@@ -133,6 +140,9 @@ def with_fields(specification: Specification, chosen: Mapping[str, Any]) -> Spec
 def describe(specification: Specification) -> str:
     """Return a model, and how its weights depart from the defaults, in words."""
     own, words = specification, [specification.model.description]
+    if own.model.deforms:
+        words += [_PARTS[own.parts]] if own.parts in _PARTS else []
+        words += ["brightness kept"] * (not own.keeps_mass)
     words += ["a grid twice as fine"] * (own.oversampling == 2) + ["isotropic TV"] * own.isotropic
     words += [f"smoothing {own.smoothing:g}"] if own.smoothing else []
     for name in ("strength", "motion_strength"):

@@ -9,10 +9,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from cil_mmgksof.models.catalogue import MODELS
 from cil_mmgksof.models.estimate import Estimate, Work
 from cil_mmgksof.models.model import Model
 from cil_mmgksof.models.specification import Specification
+from cil_mmgksof.models.parts import PARTINGS
 from cil_mmgksof.problem.grids import Grids
 from cil_mmgksof.selection import candidates, paired
 from cil_mmgksof.selection.candidates import Ladder
@@ -28,8 +31,10 @@ _FEWEST_GROUPS, _GROUPS_FOR_WEIGHTS = 3, 5
 _MODEL_ITERATIONS, _GRID_ITERATIONS, _WEIGHT_ITERATIONS = 60, 60, 40
 _FINER_SHARPNESS = 0.75  # a finer grid needs a larger ε at first, for its edges to move
 _PARTING_ITERATIONS, _PARTING_SHARPNESS = 80, 0.5  # for frames that start as one image
+_SETTLED = 0.99  # of the misfit: a looser fit that leaves more has found nothing to follow
 _FLATTENING_LEVEL = 0.2  # a doubt is enough to loosen: that costs some noise, and hides nothing
 _HOPELESS = 9.0  # no stiffness mends a deformation whose `total` is this many times the best
+_MOSTLY_MOTION = 2.5  # likewise, for its law and its parts to be chosen
 
 Evidence = tuple[Candidate, ...]
 
@@ -70,7 +75,7 @@ class Search:
             groups = leave_out(grids[1.0])
             self._few_groups = groups.max() + 1 < _GROUPS_FOR_WEIGHTS
             if self._few_groups:
-                self._open &= {"motion_model", "stiffness_in_space", "stiffness_in_time"}
+                self._open &= {"motion_model", *candidates.OF_DEFORMATION}
             if self._open and groups.max() + 1 >= _FEWEST_GROUPS:
                 self._trials = Trials(grids, groups)
                 self.left_out = self._trials.left_out
@@ -148,12 +153,19 @@ class Search:
         fit = yield from self._trials.register(replace(base, model=models[0]), frames)
         if rival and fit.total > _HOPELESS * rival.total:
             return {models[0]: fit}
+        # Where most of the error is a change, what seems to suit it better says nothing of matter.
+        telling = not rival or fit.total < _MOSTLY_MOTION * rival.total
+        if telling and "keeps_mass" in self._open:
+            fit = yield from self._law(fit)
+        if telling and "parts" in self._open:
+            fit = yield from self._parts(fit)
         if "stiffness_in_time" in self._open:
             fit = yield from self._stiffness_in_time(fit)
-        usual = fit
-        if "stiffness_in_space" in self._open:
+        usual, bends = fit, fit.specification.parts != "rigid"
+        if "stiffness_in_space" in self._open and bends:
             fit = yield from self._nearly_affine(usual)
-        trials, solve, ladders = {}, self._trials.solve, candidates.SOFTER if fit is usual else ()
+        trials, solve = {}, self._trials.solve
+        ladders = candidates.STIFFNESSES_IN_SPACE if fit is usual and bends else ()
         for model in models:
             own = replace(fit.specification, model=model)
             if model.one_image:
@@ -204,6 +216,25 @@ class Search:
             return f"at rest: a steady strain of {100 * strain:.2g} % would have been seen"
         return "no motion was found, but these views could not have shown a small one"
 
+    def _law(self, start: Trial) -> Work[Trial]:
+        """Return a fit that keeps mass, as matter does, unless keeping brightness predicts better."""
+        fits = []
+        for law in (True, False):
+            own = replace(start.specification, keeps_mass=law)
+            fits.append((yield from self._trials.refit(own, start.estimate, 3)))
+        return simplest_unbeaten(fits)
+
+    def _parts(self, start: Trial) -> Work[Trial]:
+        """Return the fit in one piece, unless a rig or rigid bodies predict better."""
+        fits = []
+        for name in PARTINGS:
+            if fit := (yield from self._trials.part(replace(start.specification, parts=name), start)):
+                fits.append(fit)
+        if not fits:
+            return start
+        whole = yield from self._trials.refit(start.specification, start.estimate, 3)
+        return simplest_unbeaten([whole, *fits])
+
     def _nearly_affine(self, start: Trial) -> Work[Trial]:
         """Return a far stiffer fit if that loses nothing: it measures a small strain best."""
         own = replace(start.specification, stiffness_in_space=candidates.NEARLY_AFFINE)
@@ -222,9 +253,15 @@ class Search:
             fits.append(fit := (yield from self._trials.refit(own, start.estimate)))
             if test.p_value(fit.residual) > _FLATTENING_LEVEL:
                 return fit
+            if len(fits) > 1 and self._misfit(fit) > _SETTLED * self._misfit(fits[-2]):
+                break
         # What is left is no matter of time, and says nothing for a stiffer fit than the usual one.
         usual = start.specification.stiffness_in_time
         return simplest_unbeaten([f for f in fits if f.specification.stiffness_in_time <= usual])
+
+    def _misfit(self, trial: Trial) -> float:
+        weights = self._trials.problem.measured.weights.reshape(-1)
+        return float(np.sum(weights * trial.residual.reshape(-1) ** 2, dtype=float))
 
 
 def _best(trials: dict[type[Model], Trial]) -> Trial | None:

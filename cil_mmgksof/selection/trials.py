@@ -12,7 +12,8 @@ from functools import cached_property
 from cil_mmgksof.krylov.linear import Doubles, Floats
 from cil_mmgksof.models.estimate import Estimate, Work
 from cil_mmgksof.models.multilevel import iterate, on_grid
-from cil_mmgksof.models.registration import refit, register
+from cil_mmgksof.models.parts import PARTINGS
+from cil_mmgksof.models.registration import refit, register, remeshed
 from cil_mmgksof.models.specification import Specification
 from cil_mmgksof.problem.grids import Grids
 from cil_mmgksof.problem.problem import Problem
@@ -105,7 +106,15 @@ class Trials:
         """Find the deformation of `frames` that are linked by their flow."""
         coarse = self.grids[self.grids.coarsest].without(self.left_out)
         start = yield from register(coarse, specification, frames)
-        return (yield from self.refit(specification, start, 4))
+        fit = yield from self.refit(specification, remeshed(start, self.problem.shape[1:]), 4)
+        if specification.parts in PARTINGS:
+            return (yield from self.part(specification, fit)) or fit
+        return fit
+
+    def part(self, specification: Specification, whole: Trial) -> Work[Trial | None]:
+        """Part a fit as the specification says, if it can be."""
+        parted = yield from PARTINGS[specification.parts](self.problem, specification, whole.estimate)
+        return parted and (yield from self.refit(specification, parted))
 
     def refit(
         self,

@@ -10,6 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from cil_mmgksof.analysis.fitted import FittedMotion
 from cil_mmgksof.io.atomic import PathLike
 from cil_mmgksof.io.hdf5_reading import open_hdf5
 from cil_mmgksof.io.loading import Slices, blaming, check_stamp, container, load, slice_range, text
@@ -20,11 +21,11 @@ from cil_mmgksof.io.storage.provenance import settings_to_resume
 from cil_mmgksof.io.storage.slab_notes import gather_annotations
 from cil_mmgksof.io.writers.hdf5 import write_hdf5
 from cil_mmgksof.io.writers.imagej import open_imagej, read_info, write_imagej
-from cil_mmgksof.io.writers.keys import HISTORY, KIND, VERSION
+from cil_mmgksof.io.writers.keys import HISTORY, KIND, MOTION, VERSION
 from cil_mmgksof.io.writers.keys import history_fields as history_fields
 from cil_mmgksof.io.writers.nexus import GROUP, write_nexus
 from cil_mmgksof.io.writers.npz import write_npz
-from cil_mmgksof.result import Result
+from cil_mmgksof.result import Result, part_of
 from cil_mmgksof.settings import Settings
 
 WRITERS = {
@@ -54,7 +55,7 @@ def read_result(path: PathLike, *, slices: int | range | None = None) -> Result:
         If the file is damaged, incomplete or too large, or is no result.
     """
     with open_result(path, slices=slices) as result, blaming(Path(path)):
-        return replace(result, images=load(result.images), flow=load(result.flow))
+        return part_of(result, load(result.images), load(result.flow))
 
 
 @contextmanager
@@ -110,6 +111,10 @@ def _store_keys(file: h5py.File) -> Mapping[str, Any]:
     return {**file, **ending}
 
 
+def _under(prefix: str, stored: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): load(stored[name]) for name in stored if name.startswith(prefix)}
+
+
 def _result(stored: Mapping[str, Any], slices: Slices) -> Result:
     flow: Any = lazy(stored["flow"])
     steps, _, *space = flow.shape
@@ -122,11 +127,8 @@ def _result(stored: Mapping[str, Any], slices: Slices) -> Result:
         converged=bool(load(stored["converged"])),
         stop_reason=text(load(stored["stop_reason"])),
         noise_norm=float(load(stored["noise_norm"])),
-        history={
-            name.removeprefix(HISTORY): load(stored[name])
-            for name in stored
-            if name.startswith(HISTORY)
-        },
+        history=_under(HISTORY, stored),
+        motion=FittedMotion.restored(_under(MOTION, stored), flow),
         **gather_annotations(stored),
     )
     spacing = result.grid.spacing
@@ -136,9 +138,7 @@ def _result(stored: Mapping[str, Any], slices: Slices) -> Result:
         raise ValueError("it is not a volume, so it has no slices to choose from")
     part = slice_range(slices, space[0])
     if isinstance(slices, range):
-        return replace(
-            result, images=images.part(np.s_[:, part]), flow=flow.part(np.s_[:, :, part])
-        )
+        return part_of(result, images.part(np.s_[:, part]), flow.part(np.s_[:, :, part]), (part.start, 0, 0))
     return replace(
         result,
         images=images.part(np.s_[:, part.start]),

@@ -10,7 +10,7 @@ from cil_mmgksof.io.storage.annotations import annotation_keys
 from cil_mmgksof.result import Result
 
 KIND, VERSION = "result", 3
-HISTORY = "history_"
+HISTORY, MOTION = "history_", "motion_"
 
 
 def history_fields(history: Mapping[str, np.ndarray]) -> Fields:
@@ -20,7 +20,7 @@ def history_fields(history: Mapping[str, np.ndarray]) -> Fields:
 
 def small_keys(result: Result) -> Fields:
     """Return all of a result but its images and its flow."""
-    run = {
+    run: Fields = {
         "settings": json.dumps(result.settings.to_dict()),
         "converged": bool(result.converged),
         "stop_reason": result.stop_reason,
@@ -35,4 +35,6 @@ def small_keys(result: Result) -> Fields:
         choice=result.choice,
         fit=result.fit,
     )
+    motion = result.motion.state() if result.motion else {}
+    run |= {MOTION + name: values[()] for name, values in motion.items()}
     return stamp(KIND, VERSION) | run | history_fields(result.history) | annotations

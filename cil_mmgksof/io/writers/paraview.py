@@ -16,8 +16,8 @@ import numpy as np
 
 from cil_mmgksof.analysis.confidence import Judge, along_paths
 from cil_mmgksof.analysis.grid import Grid
-from cil_mmgksof.analysis.kinematics import follow, in_lengths, step_of
-from cil_mmgksof.analysis.strain import Kind, from_gradient, gradient_of
+from cil_mmgksof.analysis.kinematics import follow, gradient_in_lengths, in_lengths, step_of
+from cil_mmgksof.analysis.strain import Kind, from_gradient
 from cil_mmgksof.analysis.windows import Box, pixel_centres, reach, sample, tiles, widen
 from cil_mmgksof.io.atomic import replacing
 from cil_mmgksof.io.storage.lazy import LazyArray
@@ -105,9 +105,10 @@ def _put_strains(
 ) -> None:
     outer, inner = widen(box, reach(smoothing) + 1, result.images.shape[1:])
     grid, start, every = result.grid, pixel_centres(outer), slice(None)
-    for stage, confidence in along_paths(scores, follow(result.flow, start, reference)):
+    stages = follow(result.motion or result.flow, start, reference, gauge=smoothing)
+    for stage, confidence in along_paths(scores, stages):
         moved = in_lengths(stage.points - start, grid)
-        gradient = gradient_of(moved, grid.spacing, smoothing)[(every, every, *inner)]
+        gradient = gradient_in_lengths(stage, grid)[(every, every, *inner)]
         strain = from_gradient(gradient, kind)
         files[stage.frame].put(
             box,

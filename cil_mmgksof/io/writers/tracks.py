@@ -33,10 +33,10 @@ def write_tracks(path: Path, result: Result, *, reference: int, points: ArrayLik
         table = csv.writer(file)
         table.writerow(["track", "frame", f"time ({grid.time_unit})", *axes, "confidence"])
         for numbers, start in groups:
-            stages = along_paths(judge, follow(result.flow, start, reference))
+            stages = along_paths(judge, follow(result.motion or result.flow, start, reference))
             frames = sorted(stages, key=lambda each: each[0].frame)
             for member, number in enumerate(numbers):
-                for (frame, here, lost), confidence in frames:
+                for (frame, here, lost, _), confidence in frames:
                     if not lost[member]:
                         place = (f"{each:.7g}" for each in in_lengths(here[:, member], grid)[::-1])
                         score = f"{confidence[member]:.3f}"
