@@ -24,8 +24,8 @@ from cil_mmgksof.models.optical_flow import OpticalFlow
 from cil_mmgksof.models.parts import PARTINGS
 from cil_mmgksof.models.registration import MOST_FITTED_PIXELS, refit, register, remeshed
 from cil_mmgksof.models.specification import Specification
-from cil_mmgksof.motion.pyramid import PyramidFlow
 from cil_mmgksof.motion.deformation import Deformation
+from cil_mmgksof.motion.pyramid import PyramidFlow
 from cil_mmgksof.problem.finished import FinishedVolume
 from cil_mmgksof.problem.grids import Grids, doublings
 from cil_mmgksof.problem.measurements import warn_if_suspect
@@ -259,8 +259,13 @@ class Run:
             if zoom == grids.choosing or pixels <= MOST_FITTED_PIXELS:
                 fit, _ = yield from refit(grids[zoom], own, fit, 3)
                 if grids.choosing < zoom <= 1:  # The finer image shows where finer nodes belong.
-                    fit, _ = yield from refit(grids[zoom], own, remeshed(fit, grids[zoom].shape[1:]), 3)
-        return replace(incumbent, estimate=fit if own.model.one_image else replace(start, deformation=fit.deformation))
+                    fit, _ = yield from refit(
+                        grids[zoom], own, remeshed(fit, grids[zoom].shape[1:]), 3
+                    )
+        return replace(
+            incumbent,
+            estimate=fit if own.model.one_image else replace(start, deformation=fit.deformation),
+        )
 
     def _refine(self, incumbent: Incumbent) -> Work[Incumbent]:
         """Go on through the grids that lie between the first stage's and the last solve's."""

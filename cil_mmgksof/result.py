@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from cil_mmgksof.analysis import kinematics
 from cil_mmgksof.analysis.bodies import Bodies, bodies
-from cil_mmgksof.analysis.fitted import FittedMotion
 from cil_mmgksof.analysis.confidence import WINDOW, flow_confidence, path_confidence
+from cil_mmgksof.analysis.fitted import FittedMotion
 from cil_mmgksof.analysis.grid import Grid, make_grid
 from cil_mmgksof.analysis.strain import Kind, Strain
 from cil_mmgksof.krylov.linear import Doubles, Floats
@@ -138,7 +138,9 @@ class Result:
             and `shear` parts, of shape (frames, *space).
         """
         motion = self.motion or self.flow
-        return kinematics.strains(motion, self.grid, reference=reference, kind=kind, smoothing=smoothing)
+        return kinematics.strains(
+            motion, self.grid, reference=reference, kind=kind, smoothing=smoothing
+        )
 
     def bodies(self, reference: int = 0) -> Bodies:
         """Return the separate bodies in one frame, and how each has moved and turned since.

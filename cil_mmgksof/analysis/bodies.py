@@ -45,10 +45,14 @@ def bodies(motion: FittedMotion, spacing: tuple[float, ...], reference: int) -> 
     labels, count = motion.labels(reference), motion.deformation.mesh.labels.max()
     pixels, owners = np.argwhere(labels > 0), labels[labels > 0] - 1
     sizes = np.bincount(owners, minlength=count)
-    mean = sparse.csr_array((1 / sizes[owners], (owners, np.arange(len(owners)))), (count, len(owners)))
+    mean = sparse.csr_array(
+        (1 / sizes[owners], (owners, np.arange(len(owners)))), (count, len(owners))
+    )
     centres, axes = mean @ (pixels * spacing), len(spacing)
     arms, shifts, turns = pixels * spacing - centres[owners], [], []
-    for places, _ in motion.follow(pixels.T.astype(float), reference, range(len(motion.times)), None):
+    for places, _ in motion.follow(
+        pixels.T.astype(float), reference, range(len(motion.times)), None
+    ):
         moved = places.T * spacing
         shifts.append(mean @ moved - centres)
         moments = mean @ (moved[:, :, None] * arms[:, None]).reshape(len(arms), axes**2)
@@ -62,6 +66,8 @@ def bodies(motion: FittedMotion, spacing: tuple[float, ...], reference: int) -> 
 
 def _angles(rotation: Doubles, reference: int) -> Doubles:
     if rotation.shape[-1] == 3:
-        return Rotation.from_matrix(rotation.reshape(-1, 3, 3)).magnitude().reshape(rotation.shape[:2])
+        return (
+            Rotation.from_matrix(rotation.reshape(-1, 3, 3)).magnitude().reshape(rotation.shape[:2])
+        )
     angles = np.unwrap(np.arctan2(rotation[..., 0, 1], rotation[..., 0, 0]), axis=0)
     return angles - angles[reference]

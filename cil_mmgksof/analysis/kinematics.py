@@ -116,7 +116,12 @@ def checked_frame(name: str, frame: int, frames: int) -> int:
 
 
 def follow(
-    motion: Any, points: Doubles, reference: int, until: int | None = None, *, gauge: float | None = None
+    motion: Any,
+    points: Doubles,
+    reference: int,
+    until: int | None = None,
+    *,
+    gauge: float | None = None,
 ) -> Iterator[Stage]:
     """Carry `points` of one frame, (len(space), ...) in pixels, to every frame, or `until` one.
 
@@ -128,11 +133,20 @@ def follow(
     reference = checked_frame("reference", reference, len(flow) + 1)
     if motion is flow:
         for stage in _summed(flow, points, reference, until):
-            yield stage if gauge is None else stage._replace(gradient=gradient_of(stage.points - points, gauge))
+            yield (
+                stage
+                if gauge is None
+                else stage._replace(gradient=gradient_of(stage.points - points, gauge))
+            )
         return
     later = range(reference, 1 + (len(flow) if until is None else max(until, reference)))
-    frames, lost = [*later, *reversed(range(until or 0, reference))], np.zeros(points.shape[1:], bool)
-    for frame, (here, gradient) in zip(frames, motion.follow(points, reference, frames, gauge), strict=True):
+    frames, lost = (
+        [*later, *reversed(range(until or 0, reference))],
+        np.zeros(points.shape[1:], bool),
+    )
+    for frame, (here, gradient) in zip(
+        frames, motion.follow(points, reference, frames, gauge), strict=True
+    ):
         if frame != reference:
             lost = (lost & (frame != reference - 1)) | ~is_inside(here, flow.shape[2:])
         yield Stage(frame, here, lost, gradient)

@@ -30,6 +30,8 @@ def add_settings_options(parser: argparse.ArgumentParser) -> None:
     add("--motion-strength", type=float, metavar="X", help="a factor on the default motion weight")
     add("--isotropic", action=argparse.BooleanOptionalAction, help="the kind of total variation")
     add("--oversampling", type=int, metavar="N", help="1, or 2 to work on a grid twice as fine")
+    add("--keeps-mass", action=argparse.BooleanOptionalAction, help="or else its brightness")
+    add("--parts", metavar="NAME", help="of a deformation: one, rig or rigid")
     add("--stiffness-in-space", type=float, metavar="X", help="of a fitted deformation")
     add("--stiffness-in-time", type=float, metavar="X", help="of a fitted deformation")
     add("--noise-norm", type=float, metavar="X", help="of all the noise; default: estimated")

@@ -41,7 +41,10 @@ class Multigrid:
                 below = sparse.csr_array(up.T @ stiffness @ up)
                 self._up, self._coarser = up, Multigrid(up.T @ mass, below, shares, coarse)
                 self._stiffness = stiffness.astype(np.float32)
-                self._mass, self._shares = mass[:, None, None].astype("f"), shares[:, None].astype("f")
+                self._mass, self._shares = (
+                    mass[:, None, None].astype("f"),
+                    shares[:, None].astype("f"),
+                )
                 bound = abs(stiffness).sum(axis=1).astype(np.float32)[:, None, None]
                 self._smoother = 1 / (self._mass + self._shares * bound / 1.5)
                 return
@@ -57,7 +60,9 @@ class Multigrid:
         """Return about the solutions for `loads`, shape (nodes, shares, any)."""
         if self._coarser is None:
             parts = zip(self._factors, loads.swapaxes(0, 1), strict=True)
-            solved = [cho_solve_banded((own, True), each, check_finite=False) for own, each in parts]
+            solved = [
+                cho_solve_banded((own, True), each, check_finite=False) for own, each in parts
+            ]
             return np.stack(solved, axis=1, dtype=np.float32)
         found = self._smoother * loads
         found += _times(self._up, self._coarser.solve(_times(self._up.T, self._left(loads, found))))
@@ -79,4 +84,6 @@ def _prolongation(indices: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
     keys, columns = np.unique(np.ravel_multi_index(tuple(parents.T), shape).T, return_inverse=True)
     rows = np.repeat(np.arange(len(indices)), len(corners))
     shares = np.full(len(rows), 1 / len(corners), np.float32)
-    return sparse.csr_array((shares, (rows, columns.ravel()))), np.transpose(np.unravel_index(keys, shape))
+    return sparse.csr_array((shares, (rows, columns.ravel()))), np.transpose(
+        np.unravel_index(keys, shape)
+    )

@@ -11,8 +11,8 @@ from cil_mmgksof.krylov.variation import Variation
 from cil_mmgksof.models.estimate import Estimate
 from cil_mmgksof.models.linearised import Linearised
 from cil_mmgksof.models.specification import Specification
-from cil_mmgksof.motion.resample import resize, typical_peak
 from cil_mmgksof.motion.deformation import Deformation
+from cil_mmgksof.motion.resample import resize, typical_peak
 from cil_mmgksof.priors.adaptive import EDGE_CONTRAST
 from cil_mmgksof.priors.history import MotionPrior
 from cil_mmgksof.priors.local_weights import edge_weights
@@ -58,7 +58,10 @@ class DeformationFit:
         deformation: Deformation,
         sigma: float = np.inf,
     ) -> None:
-        self._specification, self._shape = specification, deformation.mesh.shape_on(problem.shape[1:])
+        self._specification, self._shape = (
+            specification,
+            deformation.mesh.shape_on(problem.shape[1:]),
+        )
         measured = problem.measured
         # With pixels of about 1, the two kinds of unknown share a vector's digits evenly.
         self._scale = scale = typical_peak(image)

@@ -45,7 +45,10 @@ class Linearised(Stencil):
 
     def __init__(self, problem: Problem, deformation: Deformation) -> None:
         self._moved, self._deformation = DeformedProjector(problem, deformation, 1), deformation
-        self._transport, self._in_time = self._moved.transport, deformation.in_time(self._moved.times)
+        self._transport, self._in_time = (
+            self._moved.transport,
+            deformation.in_time(self._moved.times),
+        )
         self.mean_square = problem.shape[0] * problem.measured.operator.mean_square
         rows, self.pixels = self._moved.shape
         self.shape = (rows, self.pixels + deformation.points.size)

@@ -53,7 +53,11 @@ class Model(ABC):
     ) -> None:
         self._problem, self._specification = problem, specification
         self.deformation = start.deformation if start and self.deforms else None
-        space = self.deformation.mesh.shape_on(problem.shape[1:]) if self.deformation else problem.shape[1:]
+        space = (
+            self.deformation.mesh.shape_on(problem.shape[1:])
+            if self.deformation
+            else problem.shape[1:]
+        )
         self.shape = (1 if self.one_image else problem.shape[0], *space)
         self._flows: dict[str, Floats] = {}
         self.operator, self.prior = self._make_operator(), self._make_prior()

@@ -34,7 +34,9 @@ _AT_REST = 0.1  # pixels, likewise: a rigid body that moves less belongs to the 
 _SEPARATING_ITERATIONS = 80
 
 
-def with_rig(problem: Problem, specification: Specification, start: Estimate) -> Work[Estimate | None]:
+def with_rig(
+    problem: Problem, specification: Specification, start: Estimate
+) -> Work[Estimate | None]:
     """Return a fit in which a rig stands still, or None if nothing could be one.
 
     Projections add, so a still image is solved for beside the moving one. The sample's motion is
@@ -48,7 +50,9 @@ def with_rig(problem: Problem, specification: Specification, start: Estimate) ->
     if guess.sum() < _LEAST_RIG * np.sum(mesh.material == SOLID) or not sample.any():
         return None
     carried = _continued(deformation, sample)
-    moving, still = yield from _layers(problem, carried, np.array([image * ~guess, image * guess]), start)
+    moving, still = yield from _layers(
+        problem, carried, np.array([image * ~guess, image * guess]), start
+    )
     nearest = ndimage.distance_transform_edt(mesh.material != SOLID, None, False, True)
     moves = (blur(moving - _MOVING * (moving + still), (0.7,) * image.ndim) > 0)[tuple(nearest)]
     gap = 4 * mesh.spacing + 1
@@ -62,10 +66,14 @@ def with_rig(problem: Problem, specification: Specification, start: Estimate) ->
     return (yield from refit(problem, specification, parted, 2))[0]
 
 
-def as_rigid_bodies(problem: Problem, specification: Specification, start: Estimate) -> Work[Estimate | None]:
+def as_rigid_bodies(
+    problem: Problem, specification: Specification, start: Estimate
+) -> Work[Estimate | None]:
     """Return a fit in which each grain is rigid, or None if there is only one."""
     assert start.deformation is not None
-    mesh = replace(start.deformation.mesh, labels=grains_of(start.images[0], start.deformation.mesh))
+    mesh = replace(
+        start.deformation.mesh, labels=grains_of(start.images[0], start.deformation.mesh)
+    )
     if mesh.labels.max() < 2:
         return None
     parted = replace(start, deformation=replace(start.deformation.on(mesh), rigid=True))
@@ -77,7 +85,9 @@ def as_rigid_bodies(problem: Problem, specification: Specification, start: Estim
         return fit
     labels = np.append(AIR, np.where(moves, np.cumsum(moves), RIG)).astype(np.int32)[mesh.labels]
     points = fit.deformation.points[..., moves[mesh.bodies - 1]]
-    return replace(fit, deformation=replace(fit.deformation, mesh=replace(mesh, labels=labels), points=points))
+    return replace(
+        fit, deformation=replace(fit.deformation, mesh=replace(mesh, labels=labels), points=points)
+    )
 
 
 # By the value of `Settings.parts`. Each needs an estimate whose mesh is on the problem's grid.
@@ -102,7 +112,9 @@ def _unchanged_and_slow(problem: Problem, fit: Estimate) -> np.ndarray:
     mesh, times, space = fit.deformation.mesh, problem.views.frame_times, problem.shape[1:]
     frames = np.pad(fit.frames(times, space), [(0, 0), *((n, n) for n in mesh.margin)], "edge")
     solid, axes = mesh.material == SOLID, len(space)
-    unchanged = solid & (blur(frames, (0.7,) * axes).std(axis=0) < _UNCHANGED * typical_peak(frames))
+    unchanged = solid & (
+        blur(frames, (0.7,) * axes).std(axis=0) < _UNCHANGED * typical_peak(frames)
+    )
     pixels = np.argwhere(solid)
     moved = np.zeros((len(times), axes, *solid.shape), np.float32)
     moved[..., solid] = on_nodes(mesh.interpolation(mesh.places(pixels)), fit.deformation.at(times))
@@ -128,15 +140,21 @@ def _continued(deformation: Deformation, known: np.ndarray) -> Deformation:
     return replace(deformation, points=np.reshape(filled, points.shape).astype(np.float32))
 
 
-def _layers(problem: Problem, deformation: Deformation, first: Floats, shown: Estimate) -> Work[Floats]:
+def _layers(
+    problem: Problem, deformation: Deformation, first: Floats, shown: Estimate
+) -> Work[Floats]:
     """Return a moving image and a still one that explain the data together, from the `first` two."""
     measured, scale = problem.measured, typical_peak(first)
     mean_square = problem.shape[0] * measured.operator.mean_square
     operator = _Layered(problem, deformation)
     solver = Solver(
-        misfit=Norm(operator=Probed(operator, mean_square=mean_square), q=2, local=measured.weights.ravel()),
+        misfit=Norm(
+            operator=Probed(operator, mean_square=mean_square), q=2, local=measured.weights.ravel()
+        ),
         data=measured.data.ravel(),
-        penalties=[Variation(shape=(2, 1, *first.shape[1:]), isotropic=True, smoothing=SMOOTHING * scale)],
+        penalties=[
+            Variation(shape=(2, 1, *first.shape[1:]), isotropic=True, smoothing=SMOOTHING * scale)
+        ],
         parameter=1.0,
         initial=first.ravel(),
         nonnegative=True,

@@ -75,7 +75,9 @@ def register(problem: Problem, specification: Specification, flowing: Estimate) 
         last += _frames_within(speeds[last:], reach)
         first -= _frames_within(speeds[:first][::-1], reach)
         inside, window = (first <= views.frames) & (views.frames <= last), slice(first, last + 1)
-        blank = Deformation.at_rest(mesh, times[window], views.times[inside] if views.timed else None)
+        blank = Deformation.at_rest(
+            mesh, times[window], views.times[inside] if views.timed else None
+        )
         fitted = Estimate(fitted.images, deformation=blank.through(moved[window], times[window]))
         part = problem.without(~inside)
         if not part.measured.count:  # These frames are all dead.

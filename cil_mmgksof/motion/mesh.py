@@ -90,7 +90,9 @@ class Mesh:
 
     def shape_on(self, space: tuple[int, ...]) -> tuple[int, ...]:
         """Return the shape of the reference image that goes with an image of shape `space`."""
-        return tuple(side + 2 * more for side, more in zip(space, self.margin_on(space), strict=True))
+        return tuple(
+            side + 2 * more for side, more in zip(space, self.margin_on(space), strict=True)
+        )
 
     def space_of(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """Undo `shape_on`."""

@@ -80,7 +80,9 @@ class Origins:
         moved = moved * self._pixels_per_unit - 0.5
         pixels = np.clip(np.rint(moved), 0, np.subtract(self._space, 1)).astype(np.intp)
         # One body's halo must not take a pixel from the inside of another.
-        order = np.argsort(-np.linalg.norm(moved - pixels, axis=1) - (mesh.material.flat[held] != SOLID))
+        order = np.argsort(
+            -np.linalg.norm(moved - pixels, axis=1) - (mesh.material.flat[held] != SOLID)
+        )
         owners = np.full(self._space, -1)
         owners[tuple(pixels[order].T)] = held[order]
         sides = 1 / self._pixels_per_unit
@@ -92,10 +94,15 @@ class Origins:
         mesh = self._deformation.mesh
         places = centres = mesh.places(anchors)
         reach = _FURTHEST_STEP * np.maximum(mesh.pixel, 1 / self._pixels_per_unit)
-        matrix, identity = mesh.interpolation(places, anchors), np.eye(len(reach), dtype="f")[..., None]
+        matrix, identity = (
+            mesh.interpolation(places, anchors),
+            np.eye(len(reach), dtype="f")[..., None],
+        )
         undone = inverses(on_nodes(matrix, gradient - identity) + identity)
         for _ in range(_NEWTON_STEPS):
             miss = (targets - places).T - on_nodes(matrix, self._start)
             places = places + np.einsum("ijn,jn->ni", undone, miss)
-            matrix = mesh.interpolation(places := np.clip(places, centres - reach, centres + reach), anchors)
+            matrix = mesh.interpolation(
+                places := np.clip(places, centres - reach, centres + reach), anchors
+            )
         return matrix

@@ -142,5 +142,9 @@ def _define(symbol: Any, instruction: str) -> None:
         return on_quads if right == _QUAD else None
 
 
-for _symbol, _instruction in {operator.add: "fadd", operator.sub: "fsub", operator.mul: "fmul"}.items():
+for _symbol, _instruction in {
+    operator.add: "fadd",
+    operator.sub: "fsub",
+    operator.mul: "fmul",
+}.items():
     _define(_symbol, _instruction)

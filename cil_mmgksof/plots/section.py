@@ -9,7 +9,13 @@ import numpy as np
 from cil_mmgksof.analysis.confidence import Judge, along_paths
 from cil_mmgksof.analysis.fitted import FittedMotion
 from cil_mmgksof.analysis.grid import Grid
-from cil_mmgksof.analysis.kinematics import Stage, checked_frame, follow, gradient_in_lengths, step_of
+from cil_mmgksof.analysis.kinematics import (
+    Stage,
+    checked_frame,
+    follow,
+    gradient_in_lengths,
+    step_of,
+)
 from cil_mmgksof.analysis.strain import (
     Kind,
     Strain,
@@ -95,9 +101,7 @@ class Section:
         outer, inner = widen(self._box, reach(smoothing) + 1, self.space)
         here, path, every = pixel_centres(outer), [], slice(None)
         for stage in follow(self._motion, here, frame, reference, gauge=smoothing):
-            path.append(
-                Stage(stage.frame, stage.points[(every, *inner)].copy(), stage.lost[inner])
-            )
+            path.append(Stage(stage.frame, stage.points[(every, *inner)].copy(), stage.lost[inner]))
         *_, (_, confidence) = along_paths(_Scores(self), path)
         back = gradient_in_lengths(stage, self.grid)
         gradient, folded = reversed_gradient(back[(every, every, *inner)])

@@ -21,7 +21,11 @@ class OnPoints(Stencil):
     """Differences in time, then any in space, of the control points that follow the pixels."""
 
     def __init__(
-        self, pixels: int, shape: tuple[int, ...], in_time: Doubles, in_space: sparse.csr_array | None
+        self,
+        pixels: int,
+        shape: tuple[int, ...],
+        in_time: Doubles,
+        in_space: sparse.csr_array | None,
     ) -> None:
         self.in_time, self._pixels, self._axes = in_time.astype(np.float32), pixels, shape[1]
         self._in_space = None if in_space is None else in_space.astype(np.float32)
@@ -77,7 +81,10 @@ class MotionPrior(ABC):
         jerks = self._third_differences @ points.reshape(len(points), -1).astype(float)
         excess, histories = np.linalg.eigh(jerks @ jerks.T * (self._in_time / jerks.shape[1]))
         spared = (histories / np.sqrt(1 + excess.clip(0))).T @ self._third_differences
-        self._on_jerks.in_time, self._jerk.weight = spared.astype(np.float32), weight * self._in_time
+        self._on_jerks.in_time, self._jerk.weight = (
+            spared.astype(np.float32),
+            weight * self._in_time,
+        )
 
     def constrain(self, points: Floats) -> None:  # noqa: B027 - most allow any
         """Overwrite the control `points` with the nearest that it allows."""

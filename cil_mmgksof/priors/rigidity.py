@@ -44,10 +44,14 @@ class Rigidity(MotionPrior):
         """Take the data's curvature along each motion of each body."""
         level, (steps, axes, _) = in_space.mean(), self._shape
         squares = np.sum(self._motions**2, axis=2).mean(axis=0)
-        self._curvatures = on_nodes(self._mesh.members, squares * (in_space + LEAST_CURVATURE * level))
+        self._curvatures = on_nodes(
+            self._mesh.members, squares * (in_space + LEAST_CURVATURE * level)
+        )
         self._curvatures[axes:] *= _TURNING
         changes = np.eye(steps) - 1 / steps
-        self._across_time = changes @ np.linalg.inv(self._with_jerks(in_time, parameter, level)) @ changes
+        self._across_time = (
+            changes @ np.linalg.inv(self._with_jerks(in_time, parameter, level)) @ changes
+        )
 
     def precondition(self, gradient: Floats) -> None:
         """Overwrite the control points' `gradient` with a step that is rigid to first order."""

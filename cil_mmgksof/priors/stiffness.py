@@ -48,7 +48,9 @@ class Stiffness(MotionPrior):
             local=np.clip(_IN_AIR + 2 * mesh.filling, 0, 1).astype(np.float32),
         )
         volume = prod(mesh.spacing * mesh.pixel)
-        self._in_space = in_space * _PER_VOLUME[axes] * volume * BEND_SMOOTHING ** (1 - EXPONENT) / EXPONENT
+        self._in_space = (
+            in_space * _PER_VOLUME[axes] * volume * BEND_SMOOTHING ** (1 - EXPONENT) / EXPONENT
+        )
         self.terms.append(self._bending)
 
     def reweigh(self, points: Floats, weight: float) -> None:
@@ -60,7 +62,9 @@ class Stiffness(MotionPrior):
         seen = self._scatter(bends, self._bending.weights[:nodes])
         seen += self._scatter(steps, self._mesh.filling)
         unseen = self._normalised(np.eye(len(steps)))
-        variances, histories = eigh(self._normalised(self._normalised(seen) + _NEW_HISTORIES * unseen))
+        variances, histories = eigh(
+            self._normalised(self._normalised(seen) + _NEW_HISTORIES * unseen)
+        )
         whitened = (histories / np.sqrt(variances)).T @ self._rates
         self._on_bends.in_time = whitened.astype(np.float32)
 

@@ -14,8 +14,8 @@ import numpy as np
 from cil_mmgksof.models.catalogue import MODELS
 from cil_mmgksof.models.estimate import Estimate, Work
 from cil_mmgksof.models.model import Model
-from cil_mmgksof.models.specification import Specification
 from cil_mmgksof.models.parts import PARTINGS
+from cil_mmgksof.models.specification import Specification
 from cil_mmgksof.problem.grids import Grids
 from cil_mmgksof.selection import candidates, paired
 from cil_mmgksof.selection.candidates import Ladder
@@ -228,7 +228,9 @@ class Search:
         """Return the fit in one piece, unless a rig or rigid bodies predict better."""
         fits = []
         for name in PARTINGS:
-            if fit := (yield from self._trials.part(replace(start.specification, parts=name), start)):
+            if fit := (
+                yield from self._trials.part(replace(start.specification, parts=name), start)
+            ):
                 fits.append(fit)
         if not fits:
             return start
@@ -253,7 +255,7 @@ class Search:
             fits.append(fit := (yield from self._trials.refit(own, start.estimate)))
             if test.p_value(fit.residual) > _FLATTENING_LEVEL:
                 return fit
-            if len(fits) > 1 and self._misfit(fit) > _SETTLED * self._misfit(fits[-2]):
+            if len(fits) > 2 and self._misfit(fit) > _SETTLED * self._misfit(fits[-2]):
                 break
         # What is left is no matter of time, and says nothing for a stiffer fit than the usual one.
         usual = start.specification.stiffness_in_time

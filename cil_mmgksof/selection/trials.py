@@ -113,7 +113,9 @@ class Trials:
 
     def part(self, specification: Specification, whole: Trial) -> Work[Trial | None]:
         """Part a fit as the specification says, if it can be."""
-        parted = yield from PARTINGS[specification.parts](self.problem, specification, whole.estimate)
+        parted = yield from PARTINGS[specification.parts](
+            self.problem, specification, whole.estimate
+        )
         return parted and (yield from self.refit(specification, parted))
 
     def refit(

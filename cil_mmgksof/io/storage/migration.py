@@ -4,6 +4,8 @@ import json
 
 import numpy as np
 
+from cil_mmgksof.io.storage.spline_v2 import pushed_forward
+
 State = dict[str, np.ndarray]
 _HEAD_START = 101  # the iterations that version 2 credited to any start from an earlier solve
 
@@ -25,13 +27,14 @@ def _from_version_2(state: State) -> State:
     """It counted the rounds of another search, so a choice that was under way is made again."""
     stage = "starting" if "round" in state else "solving"
     chosen, candidates = ({}, []) if "round" in state else json.loads(state["model"].item())
+    chosen |= {"keeps_mass": False} if "knots" in state and chosen else {}
     incumbent = json.dumps({"chosen": chosen, "candidates": candidates, "summary": ""})
     added = {"stage": np.array(stage), "incumbent": np.array(incumbent)}
     if "round" in state:
         return added
     added["head_start"] = np.array(_HEAD_START if state["progress"] else 0)
-    if "knots" in state:  # Its spline was cubic in time too, and evenly spaced.
-        first, last = state["span"]
-        added["points"] = state["knots"]
-        added["breaks"] = np.linspace(first, last, len(state["knots"]) - 2)
+    if "knots" in state:
+        added |= pushed_forward(state["knots"], state["extent"], state["span"]).state()
+        added["stale_products"] = np.array(True)
+        state = {name: value for name, value in state.items() if name != "midway_flow"}
     return state | added

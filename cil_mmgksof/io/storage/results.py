@@ -112,7 +112,9 @@ def _store_keys(file: h5py.File) -> Mapping[str, Any]:
 
 
 def _under(prefix: str, stored: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    return {name.removeprefix(prefix): load(stored[name]) for name in stored if name.startswith(prefix)}
+    return {
+        name.removeprefix(prefix): load(stored[name]) for name in stored if name.startswith(prefix)
+    }
 
 
 def _result(stored: Mapping[str, Any], slices: Slices) -> Result:
@@ -138,7 +140,9 @@ def _result(stored: Mapping[str, Any], slices: Slices) -> Result:
         raise ValueError("it is not a volume, so it has no slices to choose from")
     part = slice_range(slices, space[0])
     if isinstance(slices, range):
-        return part_of(result, images.part(np.s_[:, part]), flow.part(np.s_[:, :, part]), (part.start, 0, 0))
+        return part_of(
+            result, images.part(np.s_[:, part]), flow.part(np.s_[:, :, part]), (part.start, 0, 0)
+        )
     return replace(
         result,
         images=images.part(np.s_[:, part.start]),
