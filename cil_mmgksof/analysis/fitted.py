@@ -91,7 +91,7 @@ class FittedMotion:
         return self._origins[frame]
 
     def _stretch(self, frame: int) -> Floats:
-        """Return the deformation gradient in pixels at each node, or beside it if it has cracked."""
+        """Return the deformation gradient in pixels at each node, or beside any crack."""
         mesh, moved = self.deformation.mesh, self.deformation.at(self.times[frame, None])[0]
         pixels = np.divide(self.space, mesh.size).astype(np.float32)
         return stretch(mesh, moved)[..., self._sound] * (pixels[:, None] / pixels)[..., None]

@@ -8,7 +8,8 @@ from cil_mmgksof.priors.prior import Prior
 class DeformingImage(Model):
     """One image, carried by a deformation d: ``Σₜ ‖Hₜ W(dₜ) f − bₜ‖ₚᵖ + λ TV(f)``.
 
-    W pushes each pixel's material forward. The deformation is fitted beforehand, by `registration`, and is held fixed here.
+    W pushes each pixel's material forward. The deformation is fitted beforehand, by `registration`,
+    and is held fixed here.
 
     References
     ----------

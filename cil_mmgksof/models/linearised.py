@@ -11,7 +11,7 @@ from cil_mmgksof.motion.deformation import Deformation
 from cil_mmgksof.motion.transport import Transport
 from cil_mmgksof.problem.problem import Problem
 
-_OVERLAP = 1.5  # along each axis: a smooth motion's curvature per node, over that of one node alone
+_OVERLAP = 1.5  # along each axis: the curvature per node of a smooth motion, over a lone node's
 
 
 class DeformedProjector(LinearMap):
@@ -38,7 +38,7 @@ class DeformedProjector(LinearMap):
 
 
 class Linearised(Stencil):
-    """``(f, d) ↦ H (W(d₀) f + W′(d₀) f₀ d)``: the projections, near an image f₀ and a deformation d₀.
+    """``(f, d) ↦ H (W(d₀) f + W′(d₀) f₀ d)``: the projections, near an image f₀ and a motion d₀.
 
     The unknowns are the image's `pixels`, then the deformation's control points.
     """
@@ -86,7 +86,8 @@ class Linearised(Stencil):
 
         References
         ----------
-        Martens, Sutskever and Swersky, "Estimating the Hessian by back-propagating curvature", 2012.
+        Martens, Sutskever and Swersky, "Estimating the Hessian by back-propagating curvature",
+        2012.
         """
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), weights.size)
         forces = self._adjoint(signs * np.sqrt(weights))[1]

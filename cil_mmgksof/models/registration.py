@@ -45,7 +45,7 @@ def refit(
 
 
 def remeshed(start: Estimate, space: tuple[int, ...]) -> Estimate:
-    """Return an estimate whose mesh follows the pixels of the grid `space`, and its own material."""
+    """Return an estimate whose mesh is made anew for its material, on the grid `space`."""
     assert start.deformation is not None
     old = start.deformation.mesh
     mesh = mesh_of(resize(start.images.mean(axis=0), old.shape_on(space)), space, old)

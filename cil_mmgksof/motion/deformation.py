@@ -116,7 +116,7 @@ def on_nodes(matrix: np.ndarray, values: Floats) -> Floats:
 
 
 def stretch(mesh: Mesh, displacement: Floats) -> Floats:
-    """Return the deformation gradient ``I + ∇d``, (..., axes, axes, nodes), of (..., axes, nodes)."""
+    """Return ``I + ∇d``, shape (..., axes, axes, nodes), of a d of shape (..., axes, nodes)."""
     gradient = np.stack([on_nodes(slope, displacement) for slope in mesh.slopes], axis=-2)
     return gradient + np.eye(len(mesh.slopes), dtype=np.float32)[..., None]
 
@@ -134,7 +134,7 @@ def determinants(matrices: Floats) -> Floats:
 
 
 def inverses(matrices: Floats) -> Floats:
-    """Return the inverses of `matrices`, shape (axes, axes, nodes); bounded where the mesh folds."""
+    """Return the inverses of `matrices`, shape (axes, axes, nodes); bounded at folds."""
     return cofactors(matrices).swapaxes(0, 1) / np.maximum(determinants(matrices), _LEAST_VOLUME)
 
 

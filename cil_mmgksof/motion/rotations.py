@@ -6,7 +6,7 @@ from cil_mmgksof.krylov.linear import Doubles
 
 
 def best_rotations(moments: np.ndarray) -> Doubles:
-    """Return the rotations R that bring points x nearest to y, from ``Σ y xᵀ`` about their centroids.
+    """Return the rotations that bring points x nearest to y, from ``Σ y xᵀ`` about the centroids.
 
     Both have shape (..., axes, axes).
 

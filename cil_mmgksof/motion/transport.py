@@ -61,7 +61,7 @@ class Transport:
         return sharp.reshape(len(sharp), -1).take(self._pixels, axis=1)
 
     def push(self, images: Floats, tangent: tuple[Floats, Floats] | None = None) -> Floats:
-        """Return the moved `images`, shape (times, pixels); each serves an equal share of the times.
+        """Return the moved `images`, shape (times, pixels); they share the times evenly.
 
         A `tangent` holds other `masses` and a further displacement, (times, axes, nodes). What that
         would do to those is added, to first order.

@@ -15,6 +15,7 @@ LEAST_CURVATURE = 0.02  # of the data's mean: control points that no view sees m
 # The pixels' preconditioner leaves the image's broad shapes far stiffer than 1. A Newton step for
 # the motion would shrink with their steps, so it is lengthened to match.
 STRIDE = 4.0
+STEADY = 3e5  # the stiffness in time from which an acceleration costs as much as a jerk
 
 
 class OnPoints(Stencil):
@@ -53,10 +54,10 @@ class OnPoints(Stencil):
 class MotionPrior(ABC):
     """The terms on a deformation's control points, which follow `pixels` other unknowns.
 
-    All have the squared third differences in time. Steady acceleration costs nothing, and nor does
-    any history that the whole field follows: the prior covariance of the jerks gains their own
-    covariance over the nodes. That majorises its log-determinant, a penalty on their rank, so a step
-    or a peak that all nodes take together costs little, however large it is.
+    All have the squared third differences in time, and the stiffest also the second. Any history
+    that the whole field follows is spared: the prior covariance of those differences gains their
+    own covariance over the nodes. That majorises its log-determinant, a penalty on their rank, so a
+    step or a peak that all nodes take together costs little, however large it is.
 
     Attributes
     ----------
@@ -72,15 +73,16 @@ class MotionPrior(ABC):
         steps, self._in_time = self._shape[0], stiffness_in_time / self._mesh.count
         # Three frames or fewer have no jerk, but a term needs a row.
         jerks = np.diff(np.eye(steps), 3, axis=0) if steps > 3 else np.zeros((1, steps))
-        self._third_differences, self._on_jerks = jerks, OnPoints(pixels, self._shape, jerks, None)
+        jerks = np.vstack([jerks, stiffness_in_time / STEADY * np.diff(np.eye(steps), 2, axis=0)])
+        self._differences, self._on_jerks = jerks, OnPoints(pixels, self._shape, jerks, None)
         self._jerk = Norm(operator=self._on_jerks, q=2)
         self.terms = [self._jerk]
 
     def reweigh(self, points: Floats, weight: float) -> None:
-        """Learn the histories of these control `points`; `weight` is the noise's variance over λ."""
-        jerks = self._third_differences @ points.reshape(len(points), -1).astype(float)
+        """Learn the histories of these control `points`; `weight` is σ² over λ."""
+        jerks = self._differences @ points.reshape(len(points), -1).astype(float)
         excess, histories = np.linalg.eigh(jerks @ jerks.T * (self._in_time / jerks.shape[1]))
-        spared = (histories / np.sqrt(1 + excess.clip(0))).T @ self._third_differences
+        spared = (histories / np.sqrt(1 + excess.clip(0))).T @ self._differences
         self._on_jerks.in_time, self._jerk.weight = (
             spared.astype(np.float32),
             weight * self._in_time,
@@ -91,17 +93,17 @@ class MotionPrior(ABC):
 
     @abstractmethod
     def factorise(self, in_space: Doubles, in_time: Doubles, parameter: float) -> None:
-        """Prepare `precondition`, for data whose curvature is about ``in_time ⊗ diag(in_space)``."""
+        """Prepare `precondition`, for data of curvature ``in_time ⊗ diag(in_space)``."""
 
     @abstractmethod
     def precondition(self, gradient: Floats) -> None:
         """Overwrite the control points' `gradient` with an approximate Newton step.
 
-        A displacement that is the same at all times only deforms the reference image: it is left out.
+        A displacement that never changes only deforms the reference image, and is left out.
         """
 
     def _with_jerks(self, in_time: Doubles, parameter: float, level: float) -> Doubles:
-        """Return the curvature in time of the data, whose mean `level` is given, and of the jerks."""
+        """Return the curvature in time of the jerks and of data with this mean `level`."""
         jerks = self._on_jerks.in_time.astype(float)
         penalty = jerks.T @ jerks * (parameter * self._jerk.weight / level)
         return in_time + LEAST_CURVATURE * np.eye(len(in_time)) + penalty

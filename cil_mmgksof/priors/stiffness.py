@@ -54,7 +54,7 @@ class Stiffness(MotionPrior):
         self.terms.append(self._bending)
 
     def reweigh(self, points: Floats, weight: float) -> None:
-        """Learn the histories of these control `points`; `weight` is the noise's variance over λ."""
+        """Learn the histories of these control `points`; `weight` is σ² over λ."""
         super().reweigh(points, weight)
         self._bending.weight, nodes = weight * self._in_space, self._mesh.count
         steps = np.tensordot(self._rates, points, 1)

@@ -217,7 +217,7 @@ class Search:
         return "no motion was found, but these views could not have shown a small one"
 
     def _law(self, start: Trial) -> Work[Trial]:
-        """Return a fit that keeps mass, as matter does, unless keeping brightness predicts better."""
+        """Return a fit that keeps mass, as matter does, unless brightness predicts better."""
         fits = []
         for law in (True, False):
             own = replace(start.specification, keeps_mass=law)
@@ -250,7 +250,8 @@ class Search:
         """Return the stiffest fit that flattens no step, pause or peak that the views can see."""
         fits = []
         test = residual_motion(self._trials.problem, start, degree=1)
-        for value in candidates.STIFFNESSES_IN_TIME:
+        # The test cannot see one grain's turn, which the stiffest would flatten.
+        for value in candidates.STIFFNESSES_IN_TIME[start.specification.parts == "rigid" :]:
             own = replace(start.specification, stiffness_in_time=value)
             fits.append(fit := (yield from self._trials.refit(own, start.estimate)))
             if test.p_value(fit.residual) > _FLATTENING_LEVEL:

@@ -29,7 +29,10 @@ def test_the_data_say_whether_mass_or_brightness_is_kept_and_the_edge_has_its_st
     result = reconstruct(scene.scan, settings=DEFORMING)
     assert result.choice.chosen["keeps_mass"] is denser
     assert result.choice.chosen["parts"] == "one"
-    np.testing.assert_allclose(result.images.sum((1, 2)), scene.truth.sum((1, 2)), rtol=0.01)
+    masses = result.images.sum((1, 2))
+    expected = 1 - 0.04 * np.arange(FRAMES) * (not denser)
+    np.testing.assert_allclose(masses / masses[0], expected, rtol=0.005)
+    assert scene.error(result) < 0.1
     rim = np.isclose(np.maximum(abs(Y), abs(X)), 14.5)
     for smoothing in (0, 3):
         strain = result.strain(kind="small", smoothing=smoothing).tensor[-1]
@@ -40,7 +43,9 @@ def test_the_data_say_whether_mass_or_brightness_is_kept_and_the_edge_has_its_st
 @pytest.fixture(scope="module")
 def crack():
     fan = {"source_distance": 150, "detector_distance": 30}
-    return reconstruct(experiment(cracked, **fan).scan, settings=QUICK)
+    return reconstruct(
+        experiment(cracked, **fan).scan, settings=replace(QUICK, stiffness_in_time=100)
+    )
 
 
 def test_a_crack_opens_a_void_and_its_width_is_no_strain(crack):
