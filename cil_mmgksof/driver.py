@@ -349,10 +349,12 @@ class Run:
         # In this order, the least memory is needed at once.
         fit = problem.assess(solve.residual) if solve else None
         flow, times, space = self.flow(), problem.views.frame_times, problem.shape[1:]
-        deformation = solve.deformation if solve else None
+        motion = None
+        if solve and solve.deformation:
+            motion = FittedMotion(solve.deformation, times, space, (0,) * len(space), flow)
         return Result(
             flow=flow,
-            motion=deformation and FittedMotion(deformation, times, space, (0,) * len(space), flow),
+            motion=motion,
             images=self.images(),
             settings=self.settings,
             converged=self.converged,

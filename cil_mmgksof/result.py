@@ -1,6 +1,6 @@
 """What a reconstruction returns."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -214,7 +214,7 @@ class Result:
         return path_confidence(scores, self.motion or self.flow, reference=reference)
 
 
-def part_of(result: Result, images: Any, flow: Any, first: Iterable[int] | int = 0) -> Result:
+def part_of(result: Result, images: Any, flow: Any, first: Sequence[int] | int = 0) -> Result:
     """Return a `result` with the `images` and `flow` of its part that begins at pixel `first`."""
     motion = result.motion and result.motion.for_part(flow, first)
     return replace(result, images=images, flow=flow, motion=motion)

@@ -1,6 +1,6 @@
 """A fitted deformation, as a result keeps it: displacement and strain come straight from it."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -54,7 +54,7 @@ class FittedMotion:
         own = {name: np.asarray(getattr(self, name)) for name in ("times", "space", "offset")}
         return self.deformation.state() | own
 
-    def for_part(self, flow: Any, first: Iterable[int] | int = 0) -> "FittedMotion":
+    def for_part(self, flow: Any, first: Sequence[int] | int = 0) -> "FittedMotion":
         """Return it for the part of the images that has this `flow` and begins at pixel `first`."""
         return replace(self, flow=flow, offset=tuple(np.add(self.offset, first).tolist()))
 

@@ -144,4 +144,4 @@ class DeformationFit:
         self._variation.local = edge_weights(image[None], EDGE_CONTRAST, 1.0, isotropic=True)
         prior.reweigh(deformation.points, variance / parameter)
         solver.refresh(*(term.operator for term in prior.terms))
-        prior.factorise(*self._curvature, parameter)
+        prior.factorise(*self._curvature, parameter=parameter)

@@ -109,10 +109,15 @@ class Deformation:
         return replace(self, mesh=mesh, points=on_nodes(transfer, self.points))
 
 
-def on_nodes(matrix: np.ndarray, values: Floats) -> Floats:
+def on_nodes(matrix: sparse.csr_array, values: np.ndarray) -> Floats:
     """Return `values` with their last axis, that of the nodes, multiplied by a sparse `matrix`."""
     product = matrix @ values.reshape(-1, values.shape[-1]).T
     return np.ascontiguousarray(product.T, np.float32).reshape(*values.shape[:-1], -1)
+
+
+def travel(displacement: Floats, pixel: np.ndarray) -> Floats:
+    """Return the deviation over time, in pixels, of a displacement of shape (times, axes, ...)."""
+    return np.sqrt(np.tensordot(pixel**-2.0, displacement.var(axis=0), 1))
 
 
 def stretch(mesh: Mesh, displacement: Floats) -> Floats:
@@ -135,7 +140,7 @@ def determinants(matrices: Floats) -> Floats:
 
 def inverses(matrices: Floats) -> Floats:
     """Return the inverses of `matrices`, shape (axes, axes, nodes); bounded at folds."""
-    return cofactors(matrices).swapaxes(0, 1) / np.maximum(determinants(matrices), _LEAST_VOLUME)
+    return cofactors(matrices).swapaxes(0, 1) / determinants(matrices).clip(_LEAST_VOLUME)
 
 
 def spline_basis(places: Doubles, breaks: Doubles, degree: int) -> Floats:

@@ -14,6 +14,7 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from cil_mmgksof.scan.simd import address, repeated
 
+_instruction: Any = intrinsic  # Numba calls it without the first argument
 _VECTOR, _INDEX = ir.VectorType(ir.FloatType(), 4), ir.IntType(32)
 
 
@@ -31,7 +32,7 @@ class _Register(models.PrimitiveModel):
         super().__init__(manager, kind, _VECTOR)
 
 
-@intrinsic
+@_instruction
 def quad(context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """Return four numbers as a quad."""
 
@@ -44,7 +45,7 @@ def quad(context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     return _QUAD(*[types.float32] * 4), generate
 
 
-@intrinsic
+@_instruction
 def load(context: Any, array: Any, index: Any) -> Any:
     """Return ``array.flat[index : index + 4]``."""
 
@@ -54,7 +55,7 @@ def load(context: Any, array: Any, index: Any) -> Any:
     return _QUAD(array, types.intp), generate
 
 
-@intrinsic
+@_instruction
 def store(context: Any, array: Any, index: Any, values: Any) -> Any:
     """Write a quad to ``array.flat[index : index + 4]``."""
 
@@ -65,7 +66,7 @@ def store(context: Any, array: Any, index: Any, values: Any) -> Any:
     return types.void(array, types.intp, _QUAD), generate
 
 
-@intrinsic
+@_instruction
 def add_to(context: Any, array: Any, index: Any, values: Any) -> Any:
     """Add a quad to ``array.flat[index : index + 4]``."""
 
@@ -77,7 +78,7 @@ def add_to(context: Any, array: Any, index: Any, values: Any) -> Any:
     return types.void(array, types.intp, _QUAD), generate
 
 
-@intrinsic
+@_instruction
 def lane(context: Any, values: Any, place: Any) -> Any:
     """Return one of a quad's numbers."""
 
@@ -87,7 +88,7 @@ def lane(context: Any, values: Any, place: Any) -> Any:
     return types.float32(_QUAD, types.int32), generate
 
 
-@intrinsic
+@_instruction
 def clip(context: Any, values: Any, low: Any, high: Any) -> Any:
     """Return a quad's numbers within those of two others; NaN becomes `low`."""
 
@@ -99,7 +100,7 @@ def clip(context: Any, values: Any, low: Any, high: Any) -> Any:
     return _QUAD(_QUAD, _QUAD, _QUAD), generate
 
 
-@intrinsic
+@_instruction
 def truncate(context: Any, values: Any) -> Any:
     """Return a quad's numbers rounded towards zero."""
 
@@ -109,7 +110,7 @@ def truncate(context: Any, values: Any) -> Any:
     return _QUAD(_QUAD), generate
 
 
-@intrinsic
+@_instruction
 def totals(context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """Return the sums of four quads as one."""
 
@@ -126,7 +127,7 @@ def totals(context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 def _define(symbol: Any, instruction: str) -> None:
     """Let an operator take two quads, or a number and a quad."""
 
-    @intrinsic
+    @_instruction
     def apply(context: Any, left: Any, right: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             first = values[0] if left == _QUAD else repeated(builder, values[0], _VECTOR)
@@ -142,9 +143,9 @@ def _define(symbol: Any, instruction: str) -> None:
         return on_quads if right == _QUAD else None
 
 
-for _symbol, _instruction in {
+for _symbol, _name in {
     operator.add: "fadd",
     operator.sub: "fsub",
     operator.mul: "fmul",
 }.items():
-    _define(_symbol, _instruction)
+    _define(_symbol, _name)

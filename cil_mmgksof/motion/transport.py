@@ -1,6 +1,7 @@
 """Reference images pushed forward along a deformation, to any times."""
 
 from math import prod
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import correlate1d, maximum_filter
@@ -33,7 +34,7 @@ class Transport:
     def __init__(self, mesh: Mesh, space: tuple[int, ...]) -> None:
         self._mesh, self._space, self.shape = mesh, space, mesh.shape_on(space)
         margin = np.array(mesh.margin_on(space))
-        self.inside = tuple(map(slice, margin, margin + space))
+        self.inside: Any = tuple(map(slice, margin, margin + space))
         self._lanes = slice(GAIN - len(space), GAIN)
         self._pixels_per_unit = np.divide(space, mesh.size).astype(np.float32)
         self._moves = mesh.sampled((mesh.labels > 0) & (mesh.material > 0), space)

@@ -14,7 +14,7 @@ import numpy as np
 from cil_mmgksof.models.catalogue import MODELS
 from cil_mmgksof.models.estimate import Estimate, Work
 from cil_mmgksof.models.model import Model
-from cil_mmgksof.models.parts import PARTINGS
+from cil_mmgksof.models.parts import PROPOSALS
 from cil_mmgksof.models.specification import Specification
 from cil_mmgksof.problem.grids import Grids
 from cil_mmgksof.selection import candidates, paired
@@ -227,10 +227,9 @@ class Search:
     def _parts(self, start: Trial) -> Work[Trial]:
         """Return the fit in one piece, unless a rig or rigid bodies predict better."""
         fits = []
-        for name in PARTINGS:
-            if fit := (
-                yield from self._trials.part(replace(start.specification, parts=name), start)
-            ):
+        for name, parting in PROPOSALS.items():
+            own = replace(start.specification, parts=name)
+            if fit := (yield from self._trials.part(parting, own, start)):
                 fits.append(fit)
         if not fits:
             return start

@@ -6,13 +6,13 @@ Birattari, Stützle, Paquete and Varrentrapp, "A racing algorithm for configurin
 2002.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from cil_mmgksof.krylov.linear import Doubles, Floats
 from cil_mmgksof.models.estimate import Estimate, Work
 from cil_mmgksof.models.multilevel import iterate, on_grid
-from cil_mmgksof.models.parts import PARTINGS
+from cil_mmgksof.models.parts import PARTINGS, Parting
 from cil_mmgksof.models.registration import refit, register, remeshed
 from cil_mmgksof.models.specification import Specification
 from cil_mmgksof.problem.grids import Grids
@@ -107,16 +107,17 @@ class Trials:
         coarse = self.grids[self.grids.coarsest].without(self.left_out)
         start = yield from register(coarse, specification, frames)
         fit = yield from self.refit(specification, remeshed(start, self.problem.shape[1:]), 4)
-        if specification.parts in PARTINGS:
-            return (yield from self.part(specification, fit)) or fit
-        return fit
+        if specification.parts not in PARTINGS:
+            return fit
+        parted = yield from self.part(PARTINGS[specification.parts], specification, fit)
+        return parted or replace(fit, specification=replace(specification, parts="one"))
 
-    def part(self, specification: Specification, whole: Trial) -> Work[Trial | None]:
-        """Part a fit as the specification says, if it can be."""
-        parted = yield from PARTINGS[specification.parts](
-            self.problem, specification, whole.estimate
-        )
-        return parted and (yield from self.refit(specification, parted))
+    def part(
+        self, parting: Parting, specification: Specification, whole: Trial
+    ) -> Work[Trial | None]:
+        """Part a fit, if it can be."""
+        parted = yield from parting(self.problem, specification, whole.estimate)
+        return (yield from self.refit(specification, parted)) if parted else None
 
     def refit(
         self,
