@@ -78,7 +78,7 @@ class DeformationFit:
         )
         self._variation = Variation(shape=(1, 1, *self._shape), isotropic=True, smoothing=SMOOTHING)
         self._start(np.append(resize(image, self._shape) / np.float32(scale), deformation.points))
-        self._curvature = self._operator.curvature(self._solver.misfit.weights)
+        self._in_space, self._in_time = self._operator.curvature(self._solver.misfit.weights)
         self._reweigh()
 
     def step(self) -> None:
@@ -144,4 +144,4 @@ class DeformationFit:
         self._variation.local = edge_weights(image[None], EDGE_CONTRAST, 1.0, isotropic=True)
         prior.reweigh(deformation.points, variance / parameter)
         solver.refresh(*(term.operator for term in prior.terms))
-        prior.factorise(*self._curvature, parameter=parameter)
+        prior.factorise(self._in_space, self._in_time, parameter)

@@ -11,11 +11,11 @@ from cil_mmgksof.motion.deformation import Deformation
 from cil_mmgksof.motion.transport import Transport
 from cil_mmgksof.problem.problem import Problem
 
-_OVERLAP = 1.5  # along each axis: the curvature per node of a smooth motion, over a lone node's
+_OVERLAP = 1.5  # per axis: a smooth motion's curvature over a lone node's
 
 
 class DeformedProjector(LinearMap):
-    """``H W(d)``: so many reference `images`, one or one per frame, pushed forward and projected."""
+    """``H W(d)``: reference `images`, one or one per frame, pushed forward and projected."""
 
     def __init__(self, problem: Problem, deformation: Deformation, images: int) -> None:
         space, self._images = problem.shape[1:], images

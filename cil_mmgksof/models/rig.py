@@ -105,7 +105,7 @@ def _continued(deformation: Deformation, known: np.ndarray) -> Deformation:
 def _layers(
     problem: Problem, deformation: Deformation, first: Floats, shown: Estimate
 ) -> Work[Floats]:
-    """Return a moving image and a still one that explain the data together, from the `first` two."""
+    """Return a moving and a still image that together explain the data, from the `first` two."""
     measured, scale = problem.measured, typical_peak(first)
     mean_square = problem.shape[0] * measured.operator.mean_square
     operator = _Layered(problem, deformation)
