@@ -39,7 +39,8 @@ class Experiment(NamedTuple):
 
 def experiment(scene, views=12, **geometry):
     """`scene(t, y, x)` is the attenuation at a time."""
-    fine = np.array([scene(t, *grid(FINE)) for t in range(FRAMES)], "f")
+    finest = [scene(t, *grid(3 * FINE)) for t in range(FRAMES)]  # or edges would move in jumps
+    fine = np.reshape(finest, (FRAMES, SIDE * FINE, 3, SIDE * FINE, 3)).mean((2, 4), dtype="f")
     angles = (111.246 * np.arange(FRAMES * views) % 360).reshape(FRAMES, views)
     shape = (FRAMES, views, 3 * SIDE // 2)
     fields = {"angles": angles, **geometry}
