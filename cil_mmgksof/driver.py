@@ -38,6 +38,7 @@ from cil_mmgksof.problem.reference import (
     warn_if_unmatched,
 )
 from cil_mmgksof.repair.stage import repair_scan
+from cil_mmgksof.repair.survey import find_shared_faults
 from cil_mmgksof.result import Result, part_of
 from cil_mmgksof.scan.ragged import live_frame_times
 from cil_mmgksof.scan.record import Scan
@@ -463,9 +464,16 @@ class ScanRun(Run):
         if reference is not None:
             check_reference(scan, reference)
         with own_the_cores(settings.threads):
-            self.scan = repair_scan(scan, repairs=repairs)
+            shared = find_shared_faults(scan, repairs=repairs)
+            self.scan = repair_scan(scan, repairs=repairs, shared=shared)
             if reference is not None:
-                added = reference_views(self.scan, reference, repairs=repairs, frame_times=times)
+                added = reference_views(
+                    self.scan,
+                    reference,
+                    repairs=repairs,
+                    frame_times=times,
+                    whitening=shared.whitening,
+                )
                 self.scan = replace(self.scan, findings=(*self.scan.findings, *added.findings))
             problem = Problem.of_scan(self.scan, reference=added.views, frame_times=times)
         margins = np.subtract(self.scan.image_shape, space) // 2

@@ -1,12 +1,9 @@
-"""The options that cut a volume into slabs, and the run that they ask for."""
+"""The options that cut a volume into slabs."""
 
 import argparse
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
-
-from .messages import say_finding
-from .scan_options import framing, reading_options, source
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from cil_mmgksof.scan.record import Scan
@@ -16,7 +13,7 @@ _REMEDY = "reconstruct a volume in parts with --slab N"
 
 
 def add_slab_options(parser: argparse.ArgumentParser) -> None:
-    """Add the options that `run_slabs` uses."""
+    """Add the options of a run in slabs."""
     add = parser.add_argument_group(
         "volumes larger than memory", "The output is an .h5 store; the same command resumes it."
     ).add_argument
@@ -35,29 +32,6 @@ def check_slab_options(options: argparse.Namespace) -> None:
     for name in names:
         if getattr(options, name) is not None:
             raise ValueError(f"--{name.replace('_', '-')} {fault}")
-
-
-def run_slabs(options: argparse.Namespace, settings: "Settings") -> dict[str, Any]:
-    """Fill the store, and return its findings, choice and fit."""
-    from cil_mmgksof.io.storage import store
-    from cil_mmgksof.io.storage.slab_notes import gather_annotations
-    from cil_mmgksof.slabs import reconstruct_slabs
-
-    reconstruct_slabs(
-        source(options),
-        options.output,
-        slab=options.slab,
-        margin=options.margin,
-        settings=settings,
-        reading=reading_options(options),
-        prepare=framing(options),
-        workers=options.workers,
-        client=options.scheduler,
-        progress=not options.quiet,
-        overwrite=options.overwrite,
-        report=say_finding,
-    )
-    return gather_annotations(store.describe(options.output))
 
 
 @contextmanager

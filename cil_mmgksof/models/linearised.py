@@ -49,7 +49,7 @@ class Linearised(Stencil):
             self._moved.transport,
             deformation.in_time(self._moved.times),
         )
-        self.mean_square = problem.shape[0] * problem.measured.operator.mean_square
+        self.mean_square = problem.summed_square
         rows, self.pixels = self._moved.shape
         self.shape = (rows, self.pixels + deformation.points.size)
 

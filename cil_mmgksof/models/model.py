@@ -137,6 +137,4 @@ class Model(ABC):
         return self._probed(DeformedProjector(self._problem, self.deformation, self.shape[0]))
 
     def _probed(self, moving: LinearMap) -> Stencil:
-        problem = self._problem
-        mean_square = problem.measured.operator.mean_square * problem.shape[0] / self.shape[0]
-        return Probed(moving, mean_square=mean_square)
+        return Probed(moving, mean_square=self._problem.summed_square / self.shape[0])

@@ -60,6 +60,12 @@ def with_rig(
     labels = np.where(rig, RIG, mesh.labels)
     if rig.sum() < _LEAST_RIG * np.sum(mesh.material == SOLID) or not np.any(labels[sample] > 0):
         return None
+    # A sample that merely comes to rest towards one end has no rig: it must slip along it.
+    solid = mesh.material == SOLID
+    contact = solid & ~rig & ndimage.binary_dilation(solid & rig)
+    slips = travel(_displacement(problem, carried, contact), mesh.pixel)
+    if slips.size and np.percentile(slips, 75) < _LEAST_TRAVEL:
+        return None
     parted = Estimate((moving + still)[None], deformation=carried.on(replace(mesh, labels=labels)))
     return (yield from refit(problem, specification, parted, 2))[0]
 
@@ -77,15 +83,20 @@ def _unchanged_and_slow(problem: Problem, fit: Estimate) -> np.ndarray:
     unchanged = solid & (
         blur(frames, (0.7,) * axes).std(axis=0) < _UNCHANGED * typical_peak(frames)
     )
-    pixels = np.argwhere(solid)
     moved = np.zeros((len(times), axes, *solid.shape), np.float32)
-    moved[..., solid] = on_nodes(mesh.interpolation(mesh.places(pixels)), fit.deformation.at(times))
+    moved[..., solid] = _displacement(problem, fit.deformation, solid)
     changing = travel(moved, mesh.pixel)[solid & ~unchanged]
     if not changing.size or (typical := np.median(changing)) < _LEAST_TRAVEL:
         return np.zeros_like(solid)
     radii = (mesh.spacing,) * axes
     around = blur(moved * unchanged, radii) / (blur(unchanged.astype(np.float32), radii) + 1e-9)
     return ndimage.binary_opening(unchanged & (travel(around, mesh.pixel) < _SLOW * typical))
+
+
+def _displacement(problem: Problem, deformation: Deformation, pixels: np.ndarray) -> Floats:
+    """Return that of the `pixels` that are True in each frame, shape (frames, axes, pixels)."""
+    mesh, moved = deformation.mesh, deformation.at(problem.views.frame_times)
+    return on_nodes(mesh.interpolation(mesh.places(np.argwhere(pixels))), moved)
 
 
 def _continued(deformation: Deformation, known: np.ndarray) -> Deformation:
@@ -107,7 +118,7 @@ def _layers(
 ) -> Work[Floats]:
     """Return a moving and a still image that together explain the data, from the `first` two."""
     measured, scale = problem.measured, typical_peak(first)
-    mean_square = problem.shape[0] * measured.operator.mean_square
+    mean_square = problem.summed_square
     operator = _Layered(problem, deformation)
     solver = Solver(
         misfit=Norm(

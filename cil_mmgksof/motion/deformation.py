@@ -112,7 +112,7 @@ class Deformation:
 def on_nodes(matrix: sparse.csr_array, values: np.ndarray) -> Floats:
     """Return `values` with their last axis, that of the nodes, multiplied by a sparse `matrix`."""
     product = matrix @ values.reshape(-1, values.shape[-1]).T
-    return np.ascontiguousarray(product.T, np.float32).reshape(*values.shape[:-1], -1)
+    return np.ascontiguousarray(product.T, np.float32).reshape(*values.shape[:-1], len(product))
 
 
 def travel(displacement: Floats, pixel: np.ndarray) -> Floats:

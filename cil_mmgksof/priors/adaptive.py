@@ -55,7 +55,9 @@ class AdaptivePrior(Prior):
     ) -> None:
         super().__init__(smoothing)
         frames, images, stack = problem.shape[0], shape[0], (shape[0], 1, *shape[1:])
-        self.strength = _ONE_IMAGE_STRENGTH / frames**0.5 if images < frames else 1.0
+        # λ is matched to one sparse frame, but the noise of all views acts on a lone image.
+        seen = problem.summed_square / problem.measured.operator.mean_square
+        self.strength = _ONE_IMAGE_STRENGTH * seen**0.5 / frames if images < frames else 1.0
         self._spatial = Variation(shape=stack, isotropic=isotropic, q=q, weight=frames / images)
         self.terms = [self._spatial]
         self._still: TemporalVariation | None = None

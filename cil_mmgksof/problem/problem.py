@@ -133,6 +133,14 @@ class Problem:
         """Whether rays can be traced through any grid."""
         return self.scan is not None and self.scan.angles is not None
 
+    @property
+    def summed_square(self) -> float:
+        """The mean of ``diag(HᵀH)`` for one image that all frames see, dense ones too."""
+        operator = self.measured.operator
+        if isinstance(operator, UnequalFrames):
+            return self.shape[0] * operator.mean_of_all
+        return self.shape[0] * operator.mean_square
+
     def zoomed(self, zoom: float) -> "Problem":
         """Return the problem on a grid `zoom` times as fine. Only a geometry adds detail."""
         if zoom == 1:

@@ -18,7 +18,8 @@ from cil_mmgksof.problem.alignment import ENOUGH_VIEWS, Alignment, Comparison, a
 from cil_mmgksof.problem.finished import FinishedVolume, reconstruct_still
 from cil_mmgksof.repair.sinogram import by_row
 from cil_mmgksof.repair.stage import repair_scan
-from cil_mmgksof.repair.survey import SharedFaults
+from cil_mmgksof.repair.survey import SharedFaults, find_shared_faults
+from cil_mmgksof.repair.whitening import Whitening
 from cil_mmgksof.scan.blur import estimate_blurred_noise
 from cil_mmgksof.scan.findings import Finding
 from cil_mmgksof.scan.framing import select_views
@@ -87,11 +88,12 @@ def reference_views(
     repairs: Collection[str],
     frame_times: Doubles | None = None,
     shared: SharedFaults | None = None,
+    whitening: Whitening | None = None,
 ) -> Added:
     """Return a checked `reference` as views with the geometry and the weights of a repaired `scan`.
 
     A scan first gets the `repairs`; a slab of one, with the faults that all of it has `shared`.
-    The `frame_times` are by default those of the scan's live views.
+    The `frame_times` are by default those of the scan's live views. The `whitening` is the scan's.
     """
     findings: tuple[Finding, ...] = ()
     if scan.weights is not None and not scan.weights[0].any():
@@ -103,6 +105,9 @@ def reference_views(
             if shared:
                 others = tuple(each for each in shared.findings if each.fault != "blur")
                 shared = replace(shared, findings=others)
+        elif _same_detector(scan, reference) and whitening:  # Two estimates of it would differ.
+            shared = shared or find_shared_faults(reference, repairs=set(repairs) - {"blur"})
+            shared = replace(shared, whitening=whitening)
         reference = _on_grid_of(scan, repair_scan(reference, repairs=repairs, shared=shared))
         findings = tuple(
             replace(each, fault=REFERENCE, message=f"in the reference scan, {each.message}")

@@ -16,10 +16,10 @@ class UnequalFrames(Probed):
     """
 
     def __init__(self, operator: LinearMap, measured: Measurements, views: Views) -> None:
-        self._frames, self._mean = views.frames[views.of_line], measured.operator.mean_square
+        self._frames, self.mean_of_all = views.frames[views.of_line], measured.operator.mean_square
         lines = measured.weights.sum(axis=1, dtype=float)
         share = lines[views.sparse[views.of_line]].sum() / lines.sum() / views.sparse_share
-        super().__init__(operator, mean_square=self._mean * (share or 1))
+        super().__init__(operator, mean_square=self.mean_of_all * (share or 1))
 
     def accumulate(
         self, y: Floats, weights: Floats, factor: float, gradient: Floats, diagonal: Floats
@@ -29,4 +29,4 @@ class UnequalFrames(Probed):
         lines = weights.reshape(len(self._frames), -1).sum(axis=1, dtype=float)
         shares = np.bincount(self._frames, lines) / weights.size
         by_frame = diagonal.reshape(len(shares), -1)
-        by_frame += (factor * self._mean * len(shares) * shares[:, None]).astype(np.float32)
+        by_frame += (factor * self.mean_of_all * len(shares) * shares[:, None]).astype(np.float32)

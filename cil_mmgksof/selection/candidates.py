@@ -59,7 +59,8 @@ WEIGHTS = (
     Ladder([{"strength": 2.0}, {"strength": 4.0}], False),
 )
 STIFFNESSES_IN_SPACE = (
-    Ladder([{"stiffness_in_space": each} for each in (7.5, 1.9, 0.47)], False),
+    # On a coarser grid a softer motion would follow that grid's own error.
+    Ladder([{"stiffness_in_space": each} for each in (7.5, 1.9, 0.47)], False, zooms=(1, 2)),
     Ladder([{"stiffness_in_space": each} for each in (120.0, 480.0)], False),
 )
 OF_DEFORMATION = ("keeps_mass", "parts", "stiffness_in_space", "stiffness_in_time")

@@ -225,7 +225,7 @@ class Search:
         return simplest_unbeaten(fits)
 
     def _parts(self, start: Trial) -> Work[Trial]:
-        """Return the fit in one piece, unless a rig or rigid bodies predict better."""
+        """Return the fit in one piece, with a rig, or as rigid bodies."""
         fits = []
         for name, parting in PROPOSALS.items():
             own = replace(start.specification, parts=name)
@@ -234,7 +234,14 @@ class Search:
         if not fits:
             return start
         whole = yield from self._trials.refit(start.specification, start.estimate, 3)
-        return simplest_unbeaten([whole, *fits])
+        # A rig frees the slip along it, but holds itself still, so neither is the simpler.
+        rigs = [
+            fit
+            for fit in fits
+            if fit.specification.parts == "rig"
+            and paired.gain(fit.squares, whole.squares).value > 0
+        ]
+        return simplest_unbeaten([*(rigs or [whole]), *(fit for fit in fits if fit not in rigs)])
 
     def _nearly_affine(self, start: Trial) -> Work[Trial]:
         """Return a far stiffer fit if that loses nothing: it measures a small strain best."""
