@@ -21,7 +21,7 @@ from cil_mmgksof.models.catalogue import MODELS
 from cil_mmgksof.models.estimate import Estimate, Work
 from cil_mmgksof.models.multilevel import REFINED, coarse_to_fine
 from cil_mmgksof.models.optical_flow import OpticalFlow
-from cil_mmgksof.models.parts import PARTINGS
+from cil_mmgksof.models.partings import PARTINGS
 from cil_mmgksof.models.registration import MOST_FITTED_PIXELS, refit, register, remeshed
 from cil_mmgksof.models.specification import Specification
 from cil_mmgksof.motion.deformation import Deformation

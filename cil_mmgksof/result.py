@@ -7,7 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from cil_mmgksof.analysis import kinematics
-from cil_mmgksof.analysis.bodies import Bodies, bodies
+from cil_mmgksof.analysis.rigid_motion import Bodies, bodies
 from cil_mmgksof.analysis.confidence import WINDOW, flow_confidence, path_confidence
 from cil_mmgksof.analysis.fitted import FittedMotion
 from cil_mmgksof.analysis.grid import Grid, make_grid

@@ -11,7 +11,7 @@ from cil_mmgksof.checks import check_choice, check_count, check_number
 from cil_mmgksof.krylov.linear import Floats
 from cil_mmgksof.krylov.rules import GCV, DiscrepancyPrinciple, ParameterRule, check_parameter
 from cil_mmgksof.models.catalogue import MODELS
-from cil_mmgksof.models.parts import PARTINGS
+from cil_mmgksof.models.partings import PARTINGS
 from cil_mmgksof.motion.pyramid import PyramidFlow
 from cil_mmgksof.motion.solve_of import SolveOF
 from cil_mmgksof.motion.warp import INTERPOLATIONS

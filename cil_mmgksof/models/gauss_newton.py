@@ -41,9 +41,9 @@ class DeformationFit:
         The start, in the reference coordinates, on any grid.
     deformation : Deformation
         The start.
-    sigma : float
-        The most that is put down to noise. A poor start leaves a large residual, and penalties
-        that were weighed against that would flatten the motion.
+    sigma : float, optional
+        For a rough start, the most that is put down to noise: penalties that were weighed against
+        its large residual would flatten the motion. The penalty on bending is then convex.
 
     References
     ----------
@@ -56,7 +56,7 @@ class DeformationFit:
         specification: Specification,
         image: Floats,
         deformation: Deformation,
-        sigma: float = np.inf,
+        sigma: float | None = None,
     ) -> None:
         self._specification, self._shape = (
             specification,
@@ -68,13 +68,13 @@ class DeformationFit:
         self._measured = replace(
             measured, data=measured.data / np.float32(scale), noise=measured.noise / scale
         )
-        self._most_sigma = sigma / scale ** (specification.p - 1)
+        self._most_sigma = (sigma or np.inf) / scale ** (specification.p - 1)
         self._operator = Linearised(problem, deformation)
         parts, in_time = (self._operator.pixels, deformation), specification.stiffness_in_time
         self._prior: MotionPrior = (
             Rigidity(*parts, in_time)
             if deformation.rigid
-            else Stiffness(*parts, specification.stiffness_in_space, in_time)
+            else Stiffness(*parts, specification.stiffness_in_space, in_time, convex=bool(sigma))
         )
         self._variation = Variation(shape=(1, 1, *self._shape), isotropic=True, smoothing=SMOOTHING)
         self._start(np.append(resize(image, self._shape) / np.float32(scale), deformation.points))

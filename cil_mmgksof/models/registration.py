@@ -13,11 +13,14 @@ from cil_mmgksof.motion.deformation import Deformation
 from cil_mmgksof.motion.mesh import SOLID, Mesh
 from cil_mmgksof.motion.meshing import mesh_of
 from cil_mmgksof.motion.resample import resize, typical_peak
+from cil_mmgksof.motion.rotations import best_rotations
 from cil_mmgksof.priors.strength import residual_scale
 from cil_mmgksof.problem.problem import Problem
 
 MOST_FITTED_PIXELS = 2**25  # in all instants: a finer grid than that adds nothing to the motion
 _FIRST_REACH, _FIRST_VIEWS = 3, 20  # frames, or views if that is more, on each side of the middle
+KK = 2
+NN = 3
 _LEEWAY = 1.2  # by which the noise may seem to grow when more frames are taken in
 _TRUSTED_TRAVEL = 5.0  # pixels: over a longer way, the flow's error would lead the fit astray
 
@@ -27,7 +30,7 @@ def refit(
     specification: Specification,
     start: Estimate,
     linearisations: int,
-    sigma: float = np.inf,
+    sigma: float | None = None,
 ) -> Work[tuple[Estimate, Floats]]:
     """Return the image and the deformation after so many linearisations, and their residual."""
     assert start.deformation is not None
@@ -59,11 +62,12 @@ def register(problem: Problem, specification: Specification, flowing: Estimate) 
     the flow never add up over a long way.
     """
     views, frames, space = problem.views, problem.shape[0], problem.shape[1:]
-    times, middle = views.frame_times, frames // 2
+    seen = np.unique(views.frames[views.of_line[problem.measured.weights.any(axis=1)]])
+    times, middle = views.frame_times, int(seen[np.argmin(abs(seen - frames // 2))])
     images, flow = flowing.frames(times, space), flowing.flow(times, space)
     trust = np.clip(2 * abs(images[:-1]) / np.float32(typical_peak(images) or 1), 1e-3, 1)
     speeds = np.average(np.linalg.norm(flow, axis=1), tuple(range(1, images.ndim)), trust)
-    image = np.pad(images[middle], [(each, each) for each in _margin(images, flow)], "edge")
+    image = np.pad(images[middle], [(each, each) for each in _margin(images, flow, middle)], "edge")
     mesh = mesh_of(image, space)
     moved = np.zeros((frames, len(space), mesh.count), np.float32)
     fitted, first, last = Estimate(image[None]), middle, middle
@@ -82,21 +86,27 @@ def register(problem: Problem, specification: Specification, flowing: Estimate) 
         part = problem.without(~inside)
         if not part.measured.count:  # These frames are all dead.
             continue
-        fitted, residual = yield from refit(part, specification, fitted, 3, sigma)
+        fitted, residual = yield from refit(
+            part,
+            replace(specification, stiffness_in_space=specification.stiffness_in_space * KK),
+            fitted,
+            NN,
+            sigma,
+        )
         sigma = _LEEWAY * residual_scale(residual, part.measured, p=specification.p)
         assert fitted.deformation is not None
         moved[window], reach = fitted.deformation.at(times[window]), max(reach, (last - first) // 2)
     return fitted
 
 
-def _margin(images: Floats, flow: Floats) -> list[int]:
+def _margin(images: Floats, flow: Floats, middle: int) -> list[int]:
     """Return how many pixels beyond each axis's ends hold material that is seen in some frame."""
     solid, found = mesh_of(images.max(axis=0), images.shape[1:]).material == SOLID, []
     for axis in range(solid.ndim):
         ends = solid.take([0, -1], axis)
         steps = flow[:, axis].take([0, -1], axis + 1)[:, ends]
         travel = np.cumsum(np.pad(steps, [(1, 0), (0, 0)]), axis=0)
-        furthest = abs(travel - travel[len(images) // 2]).max(axis=0)
+        furthest = abs(travel - travel[middle]).max(axis=0)
         found.append(1 + int(np.ceil(np.percentile(furthest, 90))) if ends.any() else 0)
     return found
 
@@ -109,7 +119,8 @@ def _frames_within(speeds: Floats, reach: int) -> int:
 def _extend(mesh: Mesh, moved: Floats, flow: Floats, first: int, last: int) -> None:
     """Keep the nodes' displacement from frame `first` to `last`, and go on from there by `flow`.
 
-    Beyond each end, the flow is corrected by as much as the fit corrected it there.
+    Beyond each end, the flow is corrected by as much as the fit corrected it there, and that
+    correction turns with the object.
     """
     pixels_per_unit = np.divide(flow.shape[2:], mesh.size)[:, None]
 
@@ -122,10 +133,15 @@ def _extend(mesh: Mesh, moved: Floats, flow: Floats, first: int, last: int) -> N
         fastest = np.max(abs(flow)) / pixels_per_unit * (last > first)  # Air may say anything.
         return np.clip(moved[pair + 1] - moved[pair] - step(pair, moved[pair]), -fastest, fastest)
 
+    def turned(vectors: Doubles, start: int, end: int) -> Doubles:
+        arms = [mesh.nodes.T + moved[frame] for frame in (start, end)]
+        arms = [each - np.average(each, 1, mesh.filling + 1e-9, keepdims=True) for each in arms]
+        return best_rotations((arms[1] * mesh.filling) @ arms[0].T) @ vectors
+
     before, after = correction(min(first, len(flow) - 1)), correction(last - 1)
     for pair in range(last, len(flow)):
-        moved[pair + 1] = moved[pair] + step(pair, moved[pair]) + after
+        moved[pair + 1] = moved[pair] + step(pair, moved[pair]) + turned(after, last - 1, pair)
     for pair in reversed(range(first)):
         moved[pair] = moved[pair + 1]
         for _ in range(3):
-            moved[pair] = moved[pair + 1] - step(pair, moved[pair]) - before
+            moved[pair] = moved[pair + 1] - step(pair, moved[pair]) - turned(before, first, pair)

@@ -25,6 +25,7 @@ class Stiffness(MotionPrior):
     Rigid and affine motion cost nothing. A kink costs little more for being sharp, so a crack or a
     band stays narrow, and it has one place in all frames. Each history counts against its own
     variance over the field, so the few that a load imposes are free, and others are held back.
+    A rough start would keep its false kinks, so for that the penalty can be made `convex`.
 
     References
     ----------
@@ -32,7 +33,13 @@ class Stiffness(MotionPrior):
     """
 
     def __init__(
-        self, pixels: int, deformation: Deformation, in_space: float, in_time: float
+        self,
+        pixels: int,
+        deformation: Deformation,
+        in_space: float,
+        in_time: float,
+        *,
+        convex: bool = False,
     ) -> None:
         super().__init__(pixels, deformation, in_time)
         (steps, axes, nodes), mesh = self._shape, self._mesh
@@ -43,13 +50,13 @@ class Stiffness(MotionPrior):
         self._bending = Norm(
             operator=self._on_bends,
             groups=(1, self._on_bends.shape[0] // nodes, nodes),
-            q=EXPONENT,
+            q=(power := 1 if convex else EXPONENT),
             smoothing=BEND_SMOOTHING,
             local=np.clip(_IN_AIR + 2 * mesh.filling, 0, 1).astype(np.float32),
         )
         volume = prod(mesh.spacing * mesh.pixel)
         self._in_space = (
-            in_space * _PER_VOLUME[axes] * volume * BEND_SMOOTHING ** (1 - EXPONENT) / EXPONENT
+            in_space * _PER_VOLUME[axes] * volume * BEND_SMOOTHING ** (1 - power) / power
         )
         self.terms.append(self._bending)
 

@@ -9,12 +9,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-import numpy as np
-
 from cil_mmgksof.models.catalogue import MODELS
 from cil_mmgksof.models.estimate import Estimate, Work
 from cil_mmgksof.models.model import Model
-from cil_mmgksof.models.parts import PROPOSALS
+from cil_mmgksof.models.partings import PROPOSALS
 from cil_mmgksof.models.specification import Specification
 from cil_mmgksof.problem.grids import Grids
 from cil_mmgksof.selection import candidates, paired
@@ -31,7 +29,6 @@ _FEWEST_GROUPS, _GROUPS_FOR_WEIGHTS = 3, 5
 _MODEL_ITERATIONS, _GRID_ITERATIONS, _WEIGHT_ITERATIONS = 60, 60, 40
 _FINER_SHARPNESS = 0.75  # a finer grid needs a larger ε at first, for its edges to move
 _PARTING_ITERATIONS, _PARTING_SHARPNESS = 80, 0.5  # for frames that start as one image
-_SETTLED = 0.99  # of the misfit: a looser fit that leaves more has found nothing to follow
 _FLATTENING_LEVEL = 0.2  # a doubt is enough to loosen: that costs some noise, and hides nothing
 _HOPELESS = 9.0  # no stiffness mends a deformation whose `total` is this many times the best
 _MOSTLY_MOTION = 2.5  # likewise, for its law and its parts to be chosen
@@ -262,15 +259,9 @@ class Search:
             fits.append(fit := (yield from self._trials.refit(own, start.estimate)))
             if test.p_value(fit.residual) > _FLATTENING_LEVEL:
                 return fit
-            if len(fits) > 2 and self._misfit(fit) > _SETTLED * self._misfit(fits[-2]):
-                break
         # What is left is no matter of time, and says nothing for a stiffer fit than the usual one.
         usual = start.specification.stiffness_in_time
         return simplest_unbeaten([f for f in fits if f.specification.stiffness_in_time <= usual])
-
-    def _misfit(self, trial: Trial) -> float:
-        weights = self._trials.problem.measured.weights.reshape(-1)
-        return float(np.sum(weights * trial.residual.reshape(-1) ** 2, dtype=float))
 
 
 def _best(trials: dict[type[Model], Trial]) -> Trial | None:

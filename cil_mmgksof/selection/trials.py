@@ -12,7 +12,7 @@ from functools import cached_property
 from cil_mmgksof.krylov.linear import Doubles, Floats
 from cil_mmgksof.models.estimate import Estimate, Work
 from cil_mmgksof.models.multilevel import iterate, on_grid
-from cil_mmgksof.models.parts import PARTINGS, Parting
+from cil_mmgksof.models.partings import PARTINGS, Parting
 from cil_mmgksof.models.registration import refit, register, remeshed
 from cil_mmgksof.models.specification import Specification
 from cil_mmgksof.problem.grids import Grids
