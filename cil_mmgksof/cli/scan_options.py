@@ -6,6 +6,7 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -107,6 +108,9 @@ def add_scan_options(parser: argparse.ArgumentParser) -> None:
     groups["geometry"].add_argument(
         "--image-slices", type=int, metavar="N", help="in a cone beam, with --image-shape"
     )
+    groups["geometry"].add_argument(
+        "--blur", type=float, metavar="BINS", help="the source spot's standard deviation, as binned"
+    )
     add = parser.add_argument_group("views").add_argument
     add("--views-per-frame", type=int, metavar="N", help="cut a continuous scan into frames")
     add("--overlap", type=int, default=0, metavar="N", help="views shared with the next frame")
@@ -148,14 +152,21 @@ def _flags(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def framing(options: argparse.Namespace) -> "Callable[[Scan], Scan] | None":
-    """Return the function that cuts the scan into frames, if that was asked for."""
+    """Return the function that cuts the scan into frames and states its blur, if asked for."""
+    if options.overlap and options.views_per_frame is None:
+        raise ValueError("--overlap needs --views-per-frame; slabs overlap by --margin")
+    if options.views_per_frame is None and options.blur is None:
+        return None
+    return partial(
+        _framed, views=options.views_per_frame, overlap=options.overlap, blur=options.blur
+    )
+
+
+def _framed(scan: "Scan", *, views: int | None, overlap: int, blur: float | None) -> "Scan":
     from cil_mmgksof.scan.framing import cut_frames
 
-    if options.views_per_frame is not None:
-        return partial(cut_frames, views=options.views_per_frame, overlap=options.overlap)
-    if options.overlap:
-        raise ValueError("--overlap needs --views-per-frame; slabs overlap by --margin")
-    return None
+    scan = scan if blur is None else replace(scan, blur=blur)
+    return scan if views is None else cut_frames(scan, views=views, overlap=overlap)
 
 
 @contextmanager

@@ -19,7 +19,7 @@ from cil_mmgksof.scan.blur import estimate_blurred_noise
 from cil_mmgksof.scan.framing import select_views
 from cil_mmgksof.scan.instants import Instants, opaque_instants, scan_instants
 from cil_mmgksof.scan.partial_volume import SlopedProjector
-from cil_mmgksof.scan.projector import projector
+from cil_mmgksof.scan.projector import projector, with_blur
 from cil_mmgksof.scan.ragged import (
     Picked,
     RaggedScan,
@@ -149,7 +149,7 @@ class Problem:
             assert self.scan is not None
             scan = regridded(self.scan, zoom)
             # Only an object with detail within its voxels asks for a finer grid.
-            make = SlopedProjector if scan.is_cone and zoom > 1 else projector
+            make = _sloped if scan.is_cone and zoom > 1 else projector
             origin = {"places": self.views.places, "padded": self.views.padded}
             times = self.views.given_times
             problem = Problem._of_views(scan, _projector(scan, make), times, **origin)
@@ -201,6 +201,10 @@ class Problem:
         if most not in self._instants:
             self._instants[most] = scan_instants(self.scan, views.times, most, self.projector)
         return self._instants[most]
+
+
+def _sloped(scan: Scan) -> LinearMap:
+    return with_blur(SlopedProjector(scan), scan)
 
 
 def _projector(scan: Scan, make: Callable[[Scan], LinearMap]) -> LinearMap:

@@ -50,6 +50,21 @@ def test_on_a_coarser_detector_it_has_the_same_length():
     assert np.sqrt(places**2 @ taps) == pytest.approx(1.2, rel=0.03)
 
 
+def test_binning_on_reading_keeps_its_length(tmp_path):
+    write(tmp_path / "scan.npz", replace(PLANE, blur=2.4))
+    (taps,) = read(tmp_path / "scan.npz", binning=2).blur
+    places = np.arange(len(taps)) - len(taps) // 2
+    assert np.sqrt(places**2 @ taps) == pytest.approx(1.2, rel=0.03)
+
+
+def test_a_cone_has_it_on_the_finer_grid():
+    sharp, blurred = (Problem.of_scan(replace(CONE, blur=b)).zoomed(2) for b in (None, KERNEL))
+    x = RNG.standard_normal(sharp.shape)
+    views = sharp.measured.operator.matvec(x).reshape(CONE.sinogram.shape)
+    expected = ndimage.correlate(views, KERNEL[None, :, None]).ravel()
+    np.testing.assert_allclose(blurred.measured.operator.matvec(x), expected, atol=1e-4)
+
+
 @pytest.mark.parametrize("suffix", [".npz", ".h5"])
 def test_it_is_stored(tmp_path, suffix):
     scan = replace(VOLUME, blur=KERNEL)

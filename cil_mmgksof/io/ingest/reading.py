@@ -26,6 +26,7 @@ from cil_mmgksof.io.ingest.settling import settle
 from cil_mmgksof.io.ingest.shifting import rows_needed, undo_shifts
 from cil_mmgksof.io.loading import Fields, blaming, slice_range
 from cil_mmgksof.io.logs.angles import parse_range
+from cil_mmgksof.scan.point_spread import binned, checked_kernel
 from cil_mmgksof.scan.record import Scan
 
 
@@ -179,6 +180,11 @@ def _load(fields: Fields, options: Mapping[str, Any]) -> None:
         raise ValueError(f"{error} (they count the rows after binning)") from None
     cut_grid(fields, options, rows=rows, count=count, cone=is_cone(fields), plane=plane)
     fields.pop("is_volume", None)
+
+    if binning > 1 and "blur" in fields:
+        volume = data.shape[1] > 1
+        kernel = checked_kernel(fields["blur"], volume=volume)
+        fields["blur"] = kernel and binned(kernel, binning, binning)
 
     shifts = fields.pop("shifts", None)
     window = Window(rows_needed(shifts, rows, count), binning)
