@@ -7,10 +7,10 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from cil_mmgksof.analysis import kinematics
-from cil_mmgksof.analysis.rigid_motion import Bodies, bodies
 from cil_mmgksof.analysis.confidence import WINDOW, flow_confidence, path_confidence
 from cil_mmgksof.analysis.fitted import FittedMotion
 from cil_mmgksof.analysis.grid import Grid, make_grid
+from cil_mmgksof.analysis.rigid_motion import Bodies, bodies
 from cil_mmgksof.analysis.strain import Kind, Strain
 from cil_mmgksof.krylov.linear import Doubles, Floats
 from cil_mmgksof.repair.misfit import Fit

@@ -1,6 +1,6 @@
 """Everything that can be chosen about a reconstruction, in one immutable object."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
@@ -32,7 +32,6 @@ CHOSEN = (
     "smoothing",
 )
 SHORT_RUN = 100  # a limit below so many iterations asks for less work than any preparation takes
-_NO_BLUR = "no blur"
 _OWN_STRATEGIES: dict[str, type] = {
     kind.__name__: kind for kind in (DiscrepancyPrinciple, GCV, PyramidFlow, SolveOF)
 }
@@ -210,18 +209,14 @@ class Settings:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the settings in types that JSON holds. A user's own code is kept by name only."""
-        stored = {each.name: _stored(getattr(self, each.name)) for each in fields(self)}
-        return stored | {"repairs": _stored_repairs(self.repairs)}
+        return {each.name: _stored(getattr(self, each.name)) for each in fields(self)}
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Settings":
         """Undo `to_dict`. A user's own rule or estimator comes back as a name that cannot run."""
         if unknown := set(stored) - {each.name for each in fields(cls)}:
             raise ValueError(f"unknown settings: {', '.join(sorted(unknown))}")
-        given = {name: _restored(value) for name, value in stored.items()}
-        if isinstance(given.get("repairs"), list):
-            given["repairs"] = _restored_repairs(given["repairs"])
-        return cls(**given)
+        return cls(**{name: _restored(value) for name, value in stored.items()})
 
 
 def checked_settings(settings: Any) -> Settings:
@@ -242,26 +237,6 @@ class _UsersOwn(ParameterRule):
 
     def choose(self, problem: object) -> float:
         return self()
-
-
-def _implies_blur(names: Collection[str]) -> bool:
-    return len(set(names) - {"blur", _NO_BLUR}) >= len(FAULTS) / 2
-
-
-def _stored_repairs(names: tuple[str, ...]) -> list[str]:
-    """Name "blur" only where it differs from most other repairs.
-
-    Work is resumed only under the same stored settings, and earlier releases had no such repair.
-    """
-    if not _implies_blur(names):
-        return list(names)
-    return [name for name in names if name != "blur"] + [_NO_BLUR] * ("blur" not in names)
-
-
-def _restored_repairs(names: list[str]) -> list[str]:
-    if _NO_BLUR in names:
-        return [name for name in names if name != _NO_BLUR]
-    return names + ["blur"] * _implies_blur(names)
 
 
 def _stored(value: Any) -> Any:

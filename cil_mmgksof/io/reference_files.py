@@ -21,11 +21,11 @@ from cil_mmgksof.io.storage.results import open_result, stored_kind
 from cil_mmgksof.problem.finished import FinishedVolume
 from cil_mmgksof.problem.reference import Reference
 
-_BARE = ("npy", "tiff", "folder")
+_BARE = ("npy", "tiff", "png", "edf", "folder")
 # The options of `read` that describe one scan's views, and those that choose a part of any scan.
 _OF_ONE_SCAN = (
     *("angles", "angle_unit", "angle_column", "views_per_sweep", "entry", "axes"),
-    *("times", "time_unit", "time_column"),
+    *("times", "time_unit", "time_column", "shifts"),
 )
 _OF_ANY_SCAN = ("slices", "binning", "screen_flats")
 _IMAGE_AXES = ("vertical", "horizontal_y", "horizontal_x")

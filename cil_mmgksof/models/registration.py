@@ -19,8 +19,6 @@ from cil_mmgksof.problem.problem import Problem
 
 MOST_FITTED_PIXELS = 2**25  # in all instants: a finer grid than that adds nothing to the motion
 _FIRST_REACH, _FIRST_VIEWS = 3, 20  # frames, or views if that is more, on each side of the middle
-KK = 2
-NN = 3
 _LEEWAY = 1.2  # by which the noise may seem to grow when more frames are taken in
 _TRUSTED_TRAVEL = 5.0  # pixels: over a longer way, the flow's error would lead the fit astray
 
@@ -58,8 +56,20 @@ def remeshed(start: Estimate, space: tuple[int, ...]) -> Estimate:
 def register(problem: Problem, specification: Specification, flowing: Estimate) -> Work[Estimate]:
     """Return a deformation for a coarse `problem`, from frames that are linked by their flow.
 
-    It is fitted to the middle frames first, and then to more and more of them. So the errors of
-    the flow never add up over a long way.
+    The flow's detail is mostly error, which the fit is slow to forget; but only that detail follows
+    a small, fast body. So it is fitted from the flow's affine part, and from all of it.
+    """
+    broad, misfit = yield from _grown(problem, specification, flowing, affine=True)
+    detailed, other = yield from _grown(problem, specification, flowing, affine=False)
+    return detailed if _LEEWAY * other < misfit else broad
+
+
+def _grown(
+    problem: Problem, specification: Specification, flowing: Estimate, *, affine: bool
+) -> Work[tuple[Estimate, float]]:
+    """Fit the middle frames, and then more and more of them; return the residual's scale too.
+
+    So the errors of the flow never add up over a long way.
     """
     views, frames, space = problem.views, problem.shape[0], problem.shape[1:]
     seen = np.unique(views.frames[views.of_line[problem.measured.weights.any(axis=1)]])
@@ -75,7 +85,7 @@ def register(problem: Problem, specification: Specification, flowing: Estimate) 
     sigma = residual_scale(residual, problem.measured, p=specification.p)
     reach = max(_FIRST_REACH, _FIRST_VIEWS * frames // len(views.frames))
     while (first, last) != (0, frames - 1):
-        _extend(mesh, moved, flow, first, last)
+        _extend(mesh, moved, flow, first, last, affine=affine)
         last += _frames_within(speeds[last:], reach)
         first -= _frames_within(speeds[:first][::-1], reach)
         inside, window = (first <= views.frames) & (views.frames <= last), slice(first, last + 1)
@@ -86,17 +96,11 @@ def register(problem: Problem, specification: Specification, flowing: Estimate) 
         part = problem.without(~inside)
         if not part.measured.count:  # These frames are all dead.
             continue
-        fitted, residual = yield from refit(
-            part,
-            replace(specification, stiffness_in_space=specification.stiffness_in_space * KK),
-            fitted,
-            NN,
-            sigma,
-        )
+        fitted, residual = yield from refit(part, specification, fitted, 3, sigma)
         sigma = _LEEWAY * residual_scale(residual, part.measured, p=specification.p)
         assert fitted.deformation is not None
         moved[window], reach = fitted.deformation.at(times[window]), max(reach, (last - first) // 2)
-    return fitted
+    return fitted, sigma
 
 
 def _margin(images: Floats, flow: Floats, middle: int) -> list[int]:
@@ -116,7 +120,9 @@ def _frames_within(speeds: Floats, reach: int) -> int:
     return min(max(within, 1), reach, len(speeds))
 
 
-def _extend(mesh: Mesh, moved: Floats, flow: Floats, first: int, last: int) -> None:
+def _extend(
+    mesh: Mesh, moved: Floats, flow: Floats, first: int, last: int, *, affine: bool
+) -> None:
     """Keep the nodes' displacement from frame `first` to `last`, and go on from there by `flow`.
 
     Beyond each end, the flow is corrected by as much as the fit corrected it there, and that
@@ -124,10 +130,19 @@ def _extend(mesh: Mesh, moved: Floats, flow: Floats, first: int, last: int) -> N
     """
     pixels_per_unit = np.divide(flow.shape[2:], mesh.size)[:, None]
 
+    def broad(vectors: Doubles, displacement: np.ndarray) -> Doubles:
+        if not affine:
+            return vectors
+        places, roots = (
+            np.vstack([np.ones(mesh.count), mesh.nodes.T + displacement]),
+            np.sqrt(mesh.filling.clip(0)),
+        )
+        return np.linalg.lstsq((places * roots).T, (vectors * roots).T, rcond=1e-6)[0].T @ places
+
     def step(pair: int, displacement: np.ndarray) -> Doubles:
         pixels = (mesh.nodes.T + displacement) * pixels_per_unit - 0.5
         vectors = [map_coordinates(each, pixels, order=1, mode="nearest") for each in flow[pair]]
-        return vectors / pixels_per_unit
+        return broad(vectors / pixels_per_unit, displacement)
 
     def correction(pair: int) -> Doubles:
         fastest = np.max(abs(flow)) / pixels_per_unit * (last > first)  # Air may say anything.

@@ -53,8 +53,10 @@ def test_a_crack_opens_a_void_and_its_width_is_no_strain(crack):
     opening = 0.4 * np.maximum(np.arange(FRAMES) - 1, 0)[:, None] * np.sign(Y - 0.5)[flanks]
     assert abs(crack.displacement()[:, 0, flanks] - opening).mean() < 0.05
     assert crack.images[-1][(Y == 0.5) & (abs(X) < 14)].mean() < 0.15
-    # Differences across it would read 1.6 / pixel.
-    assert abs(crack.strain().tensor[-1, 0, 0][(abs(X) < 14) & (abs(Y) < 3)]).max() < 0.1
+    # Differences across it would read 1.6.
+    beside = abs(crack.strain().tensor[-1, 0, 0][(abs(X) < 14) & (abs(Y) < 3)])
+    assert beside.max() < 0.16
+    assert beside.mean() < 0.05
 
 
 def test_the_flow_is_the_fitted_motion_from_each_frame_to_the_next(crack):

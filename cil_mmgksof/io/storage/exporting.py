@@ -68,7 +68,7 @@ def export(
             )
         elif suffix == ".csv":
             places = (
-                read_points(Path(points), source.grid)
+                read_points(Path(points), source.grid, reference=reference)
                 if isinstance(points, str | os.PathLike)
                 else points
             )

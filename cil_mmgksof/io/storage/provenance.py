@@ -65,7 +65,11 @@ def settings_text(settings: Settings) -> str:
 
 def began_in_version_1(stored: Mapping[str, Any]) -> bool:
     """Say whether the work in a checkpoint or a store was begun under version 1 of its format."""
-    return int(load(stored.get("first_version", stored["format_version"]))) == 1
+    return _first_version(stored) == 1
+
+
+def _first_version(stored: Mapping[str, Any]) -> int:
+    return int(load(stored.get("first_version", stored["format_version"])))
 
 
 def as_in_version_1(scan: Scan) -> Scan:
@@ -75,6 +79,8 @@ def as_in_version_1(scan: Scan) -> Scan:
 
 def settings_to_resume(stored: Mapping[str, Any], asked: Settings) -> Settings:
     """Return the settings with which stored work goes on when `asked` are given."""
+    if _first_version(stored) == 2:  # It left the detector's blur in the data.
+        return replace(asked, repairs=tuple(name for name in asked.repairs if name != "blur"))
     return replace(asked, **_FIRST_SETTINGS) if began_in_version_1(stored) else asked
 
 
