@@ -258,11 +258,13 @@ class Run:
         for zoom in doublings(grids.choosing, own.oversampling if grids.may_refine else 1):
             pixels = instants * prod(asked.shape[1:]) * zoom ** (len(asked.shape) - 1)
             if zoom == grids.choosing or pixels <= MOST_FITTED_PIXELS:
-                fit, _ = yield from refit(grids[zoom], own, fit, 3)
+                # The residual falls with the grid's own error, but the motion is to stay as stiff.
+                stiffness = own.stiffness_in_space * (min(zoom, 1) / grids.choosing) ** 2
+                stiff = replace(own, stiffness_in_space=stiffness)
+                fit, _ = yield from refit(grids[zoom], stiff, fit, 3)
                 if grids.choosing < zoom <= 1:  # The finer image shows where finer nodes belong.
-                    fit, _ = yield from refit(
-                        grids[zoom], own, remeshed(fit, grids[zoom].shape[1:]), 3
-                    )
+                    finer = remeshed(fit, grids[zoom].shape[1:])
+                    fit, _ = yield from refit(grids[zoom], stiff, finer, 4)
         return replace(
             incumbent,
             estimate=fit if own.model.one_image else replace(start, deformation=fit.deformation),

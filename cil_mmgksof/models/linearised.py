@@ -91,14 +91,13 @@ class Linearised(Stencil):
         """
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), weights.size)
         forces = self._adjoint(signs * np.sqrt(weights))[1]
-        own = np.square(forces, dtype=float).mean(axis=(0, 1)) * _OVERLAP ** forces.shape[1]
-        near = abs(self._deformation.mesh.second_differences)
+        squares = np.square(forces, dtype=float).mean(axis=1) * _OVERLAP ** forces.shape[1] + 1e-30
+        own, near = squares.mean(axis=0), abs(self._deformation.mesh.second_differences)
         around, count = (near.T @ (near @ np.column_stack([own, np.ones_like(own)]))).T
-        (first, last), times = self._deformation.breaks[[0, -1]], self._moved.times
-        moments = self._in_time[(first <= times) & (times <= last)].astype(float)
-        in_time = moments.T @ moments
-        in_space = (own + around / np.maximum(count, 1e-30)) / 2
-        return in_space + 1e-30, in_time * len(in_time) / in_time.trace()
+        # Frames may have very different numbers of views.
+        overlaps = (self._in_time.T @ self._in_time).astype(float) + 1e-9 * np.eye(len(forces))
+        sizes = np.sqrt(squares.mean(axis=1) / squares.mean() / overlaps.diagonal())
+        return (own + around / np.maximum(count, 1e-30)) / 2, sizes[:, None] * overlaps * sizes
 
     def _adjoint(self, y: Floats) -> tuple[Floats, Floats]:
         image, forces = self._transport.pull_with_forces(self._moved.back_project(y), self._masses)

@@ -190,8 +190,9 @@ class Search:
         """Climb each of the `ladders` for as long as its rungs win."""
         own, estimate, evidence = start.specification, start.estimate, start.candidates
         free, control = self._open & candidates.fields_of(own.model), None
-        for rungs, simpler, (coarsest, finest) in ladders:
-            if not coarsest <= self._trials.zoom(own) <= finest:
+        for rungs, simpler, (coarsest, finest), anywhere in ladders:
+            judged = coarsest <= self._trials.zoom(own) <= finest
+            if not (judged or (anywhere and own.model.one_image)):
                 continue
             for changes in [rung for rung in rungs if rung.keys() <= free]:
                 control = control or (yield from solve(own, estimate))
