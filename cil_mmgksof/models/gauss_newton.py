@@ -68,6 +68,9 @@ class DeformationFit:
         self._measured = replace(
             measured, data=measured.data / np.float32(scale), noise=measured.noise / scale
         )
+        # The image fits a dense frame closely, and that says nothing of how well the motion can.
+        sparse = problem.without(~problem.views.sparse).measured.weights
+        self._sparse = replace(self._measured, weights=sparse) if sparse.any() else self._measured
         self._most_sigma = (sigma or np.inf) / scale ** (specification.p - 1)
         self._operator = Linearised(problem, deformation)
         parts, in_time = (self._operator.pixels, deformation), specification.stiffness_in_time
@@ -135,9 +138,9 @@ class DeformationFit:
         solver, prior = self._solver, self._prior
         self._last, self._last_residual = solver.solution.copy(), solver.residual_norm()
         sigma = min(
-            residual_scale(solver.residual, self._measured, p=solver.misfit.q), self._most_sigma
+            residual_scale(solver.residual, self._sparse, p=solver.misfit.q), self._most_sigma
         )
-        seen = self._measured.count / self._data.size
+        seen = float(self._measured.weights.mean(dtype=np.float64))
         solver.rule = parameter = STRENGTH * sigma * (self._operator.mean_square * seen) ** 0.5
         variance = sigma**2 / solver.misfit.peak_weight  # in the units of the data term
         image, deformation = self._operator.split(solver.solution)

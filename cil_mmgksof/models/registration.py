@@ -19,6 +19,9 @@ from cil_mmgksof.problem.problem import Problem
 
 MOST_FITTED_PIXELS = 2**25  # in all instants: a finer grid than that adds nothing to the motion
 _FIRST_REACH, _FIRST_VIEWS = 3, 20  # frames, or views if that is more, on each side of the middle
+# A dense frame counts as at most so many others. Its views share the grid's own error, which the
+# motion of that frame would otherwise follow.
+_MOST_WORTH = 3.0
 _LEEWAY = 1.2  # by which the noise may seem to grow when more frames are taken in
 _TRUSTED_TRAVEL = 5.0  # pixels: over a longer way, the flow's error would lead the fit astray
 
@@ -38,7 +41,7 @@ def refit(
         empty = np.zeros((1, *deformation.mesh.shape_on(problem.shape[1:])), np.float32)
         still = replace(deformation, points=np.zeros_like(deformation.points))
         return Estimate(empty, deformation=still), -measured.data.reshape(-1)
-    fit = DeformationFit(problem, specification, image, deformation, sigma)
+    fit = DeformationFit(problem.evened(_MOST_WORTH), specification, image, deformation, sigma)
     for _ in range(linearisations * STEPS):
         fit.step()
         yield fit.estimate

@@ -15,7 +15,7 @@ LEAST_CURVATURE = 0.02  # of the data's mean: control points that no view sees m
 # The pixels' preconditioner leaves the image's broad shapes far stiffer than 1. A Newton step for
 # the motion would shrink with their steps, so it is lengthened to match.
 STRIDE = 4.0
-STEADY = 3e5  # the stiffness in time from which an acceleration costs as much as a jerk
+STEADY = 1e7  # the stiffness in time from which an acceleration is paid for too
 
 
 class OnPoints(Stencil):
@@ -73,7 +73,8 @@ class MotionPrior(ABC):
         steps, self._in_time = self._shape[0], stiffness_in_time / self._mesh.count
         # Three frames or fewer have no jerk, but a term needs a row.
         jerks = np.diff(np.eye(steps), 3, axis=0) if steps > 3 else np.zeros((1, steps))
-        jerks = np.vstack([jerks, stiffness_in_time / STEADY * np.diff(np.eye(steps), 2, axis=0)])
+        if stiffness_in_time >= STEADY:
+            jerks = np.vstack([jerks, np.diff(np.eye(steps), 2, axis=0)])
         self._differences, self._on_jerks = jerks, OnPoints(pixels, self._shape, jerks, None)
         self._jerk = Norm(operator=self._on_jerks, q=2)
         self.terms = [self._jerk]

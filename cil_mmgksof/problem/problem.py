@@ -163,6 +163,18 @@ class Problem:
         kept = ~views[self.views.of_line, None]
         return replace(self, measured=replace(self.measured, weights=self.measured.weights * kept))
 
+    def evened(self, most: float) -> "Problem":
+        """Return the problem with no frame worth more than `most` times the best sparse one."""
+        views, weights = self.views, self.measured.weights
+        if views.sparse.all():
+            return self
+        frames = views.frames[views.of_line]
+        totals = np.bincount(frames, weights.sum(axis=1, dtype=float))
+        best = totals[np.unique(views.frames[views.sparse])].max() or np.inf
+        shares = np.minimum(most * best / np.maximum(totals, 1e-30), 1).astype(np.float32)
+        evened = weights * shares[frames, None]
+        return replace(self, measured=replace(self.measured, weights=evened))
+
     def assess(self, residual: Floats) -> Fit:
         """Measure the `residual`, shape (lines, bins), against the noise.
 

@@ -21,9 +21,9 @@ class Ladder(NamedTuple):
     Attributes
     ----------
     rungs : list of dict
-    simpler : bool
+    simpler : bool or None
         Whether each rung assumes less than the one before it, and so wins a tie. Otherwise the
-        default counts as the simpler.
+        default counts as the simpler; with None neither does, and the better predictor is kept.
     zooms : (float, float)
         The coarsest and the finest grid on which left-out views can judge it.
     any_grid_for_one_image : bool
@@ -31,7 +31,7 @@ class Ladder(NamedTuple):
     """
 
     rungs: list[dict[str, Any]]
-    simpler: bool
+    simpler: bool | None
     zooms: tuple[float, float] = (0, 2)
     any_grid_for_one_image: bool = False
 
@@ -64,7 +64,7 @@ WEIGHTS = (
 STIFFNESSES_IN_SPACE = (
     # On a coarser grid a softer motion would follow that grid's own error.
     Ladder([{"stiffness_in_space": each} for each in (7.5, 1.9, 0.47)], False, zooms=(1, 2)),
-    Ladder([{"stiffness_in_space": each} for each in (120.0, 480.0)], False),
+    Ladder([{"stiffness_in_space": each} for each in (120.0, 480.0)], None),
 )
 OF_DEFORMATION = ("keeps_mass", "parts", "stiffness_in_space", "stiffness_in_time")
 NEARLY_AFFINE = 1920.0  # a stiffness in space

@@ -9,11 +9,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+from scipy.special import chdtrc
+
 from cil_mmgksof.models.catalogue import MODELS
 from cil_mmgksof.models.estimate import Estimate, Work
 from cil_mmgksof.models.model import Model
 from cil_mmgksof.models.partings import PROPOSALS
 from cil_mmgksof.models.specification import Specification
+from cil_mmgksof.priors.history import STEADY
 from cil_mmgksof.problem.grids import Grids
 from cil_mmgksof.selection import candidates, paired
 from cil_mmgksof.selection.candidates import Ladder
@@ -30,6 +34,7 @@ _MODEL_ITERATIONS, _GRID_ITERATIONS, _WEIGHT_ITERATIONS = 60, 60, 40
 _FINER_SHARPNESS = 0.75  # a finer grid needs a larger ε at first, for its edges to move
 _PARTING_ITERATIONS, _PARTING_SHARPNESS = 80, 0.5  # for frames that start as one image
 _FLATTENING_LEVEL = 0.2  # a doubt is enough to loosen: that costs some noise, and hides nothing
+_ACCELERATION_LEVEL = 0.01  # the residual understates the noise, so this test finds too much
 _HOPELESS = 9.0  # no stiffness mends a deformation whose `total` is this many times the best
 _MOSTLY_MOTION = 2.5  # likewise, for its law and its parts to be chosen
 
@@ -96,8 +101,7 @@ class Search:
             tied = [each for each in freer if not predicts_better(winner.squares, each.squares)]
             finer = yield from self._on_finer_grid(winner)
             # Its further unknowns are averaged away in the result, so neither grid is the simpler.
-            closer = paired.gain(finer.squares, control.squares).value > 0
-            winner, evidence = _compare(control, finer, evidence, simpler=closer)
+            winner, evidence = _compare(control, finer, evidence, simpler=None)
             if tied and winner is finer and own.model.moves:
                 other = yield from self._on_finer_grid(simplest_unbeaten(tied))
                 winner, evidence = _compare(finer, other, evidence)
@@ -161,6 +165,8 @@ class Search:
         usual, bends = fit, fit.specification.parts != "rigid"
         if "stiffness_in_space" in self._open and bends:
             fit = yield from self._nearly_affine(usual)
+        if fit is not usual and "stiffness_in_time" in self._open:
+            fit = yield from self._steady(fit)
         trials, solve = {}, self._trials.solve
         ladders = candidates.STIFFNESSES_IN_SPACE if fit is usual and bends else ()
         for model in models:
@@ -250,6 +256,18 @@ class Search:
         bending = residual_motion(self._trials.problem, stiff).p_value(stiff.residual)
         return stiff if bending > _FLATTENING_LEVEL else start
 
+    def _steady(self, affine: Trial) -> Work[Trial]:
+        """Return a fit without acceleration, unless a likelihood-ratio test finds one."""
+        measured, axes = self._trials.problem.measured, affine.estimate.images.ndim - 1
+        if affine.specification.stiffness_in_time < candidates.STIFFNESSES_IN_TIME[0]:
+            return affine
+        fits = []
+        for own in (affine.specification, replace(affine.specification, stiffness_in_time=STEADY)):
+            fits.append((yield from self._trials.refit(own, affine.estimate)))
+        free, held = (np.vdot(measured.weights, fit.residual.astype(float) ** 2) for fit in fits)
+        chance = chdtrc(axes * (axes + 1), max(measured.count * (held / (free or 1) - 1), 0))
+        return fits[1] if chance > _ACCELERATION_LEVEL else fits[0]
+
     def _stiffness_in_time(self, start: Trial) -> Work[Trial]:
         """Return the stiffest fit that flattens no step, pause or peak that the views can see."""
         fits = []
@@ -278,9 +296,11 @@ def _row(trial: Trial, rival: Trial, winner: Trial, fault: str = "") -> Candidat
 
 
 def _compare(
-    incumbent: Trial, challenger: Trial, evidence: Evidence, *, simpler: bool = False
+    incumbent: Trial, challenger: Trial, evidence: Evidence, *, simpler: bool | None = False
 ) -> tuple[Trial, Evidence]:
     """Return the winner, and the `evidence` with the challenger's row."""
+    if simpler is None:
+        simpler = paired.gain(challenger.squares, incumbent.squares).value > 0
     winner = simplest_unbeaten([challenger, incumbent] if simpler else [incumbent, challenger])
     now = _row(incumbent, incumbent, winner)
     rows = (
