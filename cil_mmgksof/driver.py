@@ -253,13 +253,13 @@ class Run:
             start, _ = yield from refit(problem, own, remeshed(start, problem.shape[1:]), 4)
             if own.parts in PARTINGS:
                 start = (yield from PARTINGS[own.parts](problem, own, start)) or start
-        asked, fit = grids[1.0], start
+        asked, fit, axes = grids[1.0], start, start.images.ndim - 1
         instants = len(np.unique(asked.views.times)) if asked.views.timed else asked.shape[0]
         for zoom in doublings(grids.choosing, own.oversampling if grids.may_refine else 1):
-            pixels = instants * prod(asked.shape[1:]) * zoom ** (len(asked.shape) - 1)
+            pixels = instants * prod(asked.shape[1:]) * zoom**axes
             if zoom == grids.choosing or pixels <= MOST_FITTED_PIXELS:
                 # The residual falls with the grid's own error, but the motion is to stay as stiff.
-                stiffness = own.stiffness_in_space * (min(zoom, 1) / grids.choosing) ** 2
+                stiffness = own.stiffness_in_space * (min(zoom, 1) / grids.choosing) ** axes
                 stiff = replace(own, stiffness_in_space=stiffness)
                 fit, _ = yield from refit(grids[zoom], stiff, fit, 3)
                 if grids.choosing < zoom <= 1:  # The finer image shows where finer nodes belong.

@@ -14,7 +14,7 @@ from cil_mmgksof.priors.history import LEAST_CURVATURE, STRIDE, MotionPrior, OnP
 
 EXPONENT = 0.5
 BEND_SMOOTHING = 1e-3  # ε: a curvature, in the deformation's unit
-_PER_VOLUME = {2: 3.3, 3: 0.4}  # by the number of axes: the weight at a stiffness of 1
+_PER_VOLUME = {2: 3.3, 3: 0.2}  # by the number of axes: the weight at a stiffness of 1
 _IN_AIR = 0.3  # of the stiffness of a solid: enough to join the walls of a foam
 _NEW_HISTORIES = 0.01  # the share of the prior's variance for those that have not been seen
 
