@@ -35,6 +35,7 @@ _FINER_SHARPNESS = 0.75  # a finer grid needs a larger ε at first, for its edge
 _PARTING_ITERATIONS, _PARTING_SHARPNESS = 80, 0.5  # for frames that start as one image
 _FLATTENING_LEVEL = 0.2  # a doubt is enough to loosen: that costs some noise, and hides nothing
 _ACCELERATION_LEVEL = 0.01  # the residual understates the noise, so this test finds too much
+_LOOSE_IN_TIME = 1.0  # a stiffness
 _HOPELESS = 9.0  # no stiffness mends a deformation whose `total` is this many times the best
 _MOSTLY_MOTION = 2.5  # likewise, for its law and its parts to be chosen
 
@@ -222,11 +223,14 @@ class Search:
 
     def _law(self, start: Trial) -> Work[Trial]:
         """Return a fit that keeps mass, as matter does, unless brightness predicts better."""
-        fits = []
+        own, fits = start.specification, []
+        # A history that is flattened would hide the difference.
+        loose = replace(own, stiffness_in_time=min(own.stiffness_in_time, _LOOSE_IN_TIME))
         for law in (True, False):
-            own = replace(start.specification, keeps_mass=law)
-            fits.append((yield from self._trials.refit(own, start.estimate, 3)))
-        return simplest_unbeaten(fits)
+            tried = replace(loose, keeps_mass=law)
+            fits.append((yield from self._trials.refit(tried, start.estimate, 3)))
+        own = replace(own, keeps_mass=simplest_unbeaten(fits).specification.keeps_mass)
+        return (yield from self._trials.refit(own, start.estimate, 3))
 
     def _parts(self, start: Trial) -> Work[Trial]:
         """Return the fit in one piece, with a rig, or as rigid bodies."""
