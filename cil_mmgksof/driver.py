@@ -248,7 +248,7 @@ class Run:
         if not own.model.deforms:
             return incumbent
         if not start.deformation:
-            start = yield from register(grids[grids.coarsest], own, start)
+            start = yield from register(grids, own, start)
             problem = grids[grids.choosing]
             start, _ = yield from refit(problem, own, remeshed(start, problem.shape[1:]), 4)
             if own.parts in PARTINGS:

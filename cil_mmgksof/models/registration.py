@@ -15,6 +15,7 @@ from cil_mmgksof.motion.meshing import mesh_of
 from cil_mmgksof.motion.resample import resize, typical_peak
 from cil_mmgksof.motion.rotations import best_rotations
 from cil_mmgksof.priors.strength import residual_scale
+from cil_mmgksof.problem.grids import Grids
 from cil_mmgksof.problem.problem import Problem
 
 MOST_FITTED_PIXELS = 2**25  # in all instants: a finer grid than that adds nothing to the motion
@@ -56,19 +57,31 @@ def remeshed(start: Estimate, space: tuple[int, ...]) -> Estimate:
     return replace(start, deformation=start.deformation.on(mesh))
 
 
-def register(problem: Problem, specification: Specification, flowing: Estimate) -> Work[Estimate]:
-    """Return a deformation for a coarse `problem`, from frames that are linked by their flow.
+def register(
+    grids: Grids,
+    specification: Specification,
+    flowing: Estimate,
+    left_out: np.ndarray | None = None,
+) -> Work[Estimate]:
+    """Return a deformation on the coarsest grid, from frames that are linked by their flow.
 
     The flow's detail is mostly error, which the fit is slow to forget; but only that detail follows
     a small, fast body. So it is fitted from the flow's affine part, and from all of it.
     """
-    broad, misfit = yield from _grown(problem, specification, flowing, affine=True)
-    detailed, other = yield from _grown(problem, specification, flowing, affine=False)
+    problem, extent = grids[grids.coarsest], grids[1.0].shape[1:]
+    problem = problem if left_out is None else problem.without(left_out)
+    broad, misfit = yield from _grown(problem, specification, flowing, extent, affine=True)
+    detailed, other = yield from _grown(problem, specification, flowing, extent, affine=False)
     return detailed if _LEEWAY * other < misfit else broad
 
 
 def _grown(
-    problem: Problem, specification: Specification, flowing: Estimate, *, affine: bool
+    problem: Problem,
+    specification: Specification,
+    flowing: Estimate,
+    extent: tuple[int, ...],
+    *,
+    affine: bool,
 ) -> Work[tuple[Estimate, float]]:
     """Fit the middle frames, and then more and more of them; return the residual's scale too.
 
@@ -81,7 +94,7 @@ def _grown(
     trust = np.clip(2 * abs(images[:-1]) / np.float32(typical_peak(images) or 1), 1e-3, 1)
     speeds = np.average(np.linalg.norm(flow, axis=1), tuple(range(1, images.ndim)), trust)
     image = np.pad(images[middle], [(each, each) for each in _margin(images, flow, middle)], "edge")
-    mesh = mesh_of(image, space)
+    mesh = mesh_of(image, space, extent=extent)
     moved = np.zeros((frames, len(space), mesh.count), np.float32)
     fitted, first, last = Estimate(image[None]), middle, middle
     residual = problem.measured.operator.matvec(images) - problem.measured.data.ravel()
@@ -108,7 +121,7 @@ def _grown(
 
 def _margin(images: Floats, flow: Floats, middle: int) -> list[int]:
     """Return how many pixels beyond each axis's ends hold material that is seen in some frame."""
-    solid, found = mesh_of(images.max(axis=0), images.shape[1:]).material == SOLID, []
+    solid, found = mesh_of(abs(images).max(axis=0), images.shape[1:]).material == SOLID, []
     for axis in range(solid.ndim):
         ends = solid.take([0, -1], axis)
         steps = flow[:, axis].take([0, -1], axis + 1)[:, ends]

@@ -44,7 +44,9 @@ def with_rig(
     deformation, image, mesh = start.deformation, start.images[0], start.deformation.mesh
     guess = _unchanged_and_slow(problem, start)
     sample = (mesh.material == SOLID) & ~ndimage.binary_dilation(guess, iterations=mesh.spacing)
-    sample = ndimage.binary_closing(ndimage.binary_opening(sample), iterations=mesh.spacing)
+    inner = ndimage.binary_erosion(sample, border_value=1)
+    grown = ndimage.binary_dilation(inner, iterations=1 + mesh.spacing)
+    sample = ndimage.binary_erosion(grown, iterations=mesh.spacing, border_value=1)
     if guess.sum() < _LEAST_RIG * np.sum(mesh.material == SOLID) or not sample.any():
         return None
     carried = _continued(deformation, sample)
@@ -90,7 +92,8 @@ def _unchanged_and_slow(problem: Problem, fit: Estimate) -> np.ndarray:
         return np.zeros_like(solid)
     radii = (mesh.spacing,) * axes
     around = blur(moved * unchanged, radii) / (blur(unchanged.astype(np.float32), radii) + 1e-9)
-    return ndimage.binary_opening(unchanged & (travel(around, mesh.pixel) < _SLOW * typical))
+    slow = unchanged & (travel(around, mesh.pixel) < _SLOW * typical)
+    return ndimage.binary_dilation(ndimage.binary_erosion(slow, border_value=1))
 
 
 def _displacement(problem: Problem, deformation: Deformation, pixels: np.ndarray) -> Floats:

@@ -18,14 +18,18 @@ _PORE = 0.02  # of the material: a smaller hole parts nothing
 _NECK = 0.3  # a neck whose log-radius is so much below that on both sides parts two grains
 
 
-def mesh_of(image: Floats, space: tuple[int, ...], like: Mesh | None = None) -> Mesh:
+def mesh_of(
+    image: Floats, space: tuple[int, ...], like: Mesh | None = None, *, extent: tuple[int, ...] = ()
+) -> Mesh:
     """Return a mesh for a reference `image` that goes with the grid `space`.
 
-    It is one body that fills the box around the material, or has the bodies of the mesh `like`.
+    It is one body that fills the box around the material, or has the bodies of the mesh `like`. If
+    the grid's pixels are not square, `extent` is the shape of one whose pixels are.
     """
     margin = tuple((np.subtract(image.shape, space) // 2).tolist())
-    size = like.size if like else tuple(SIDE * side / max(space) for side in space)
-    material = _material(image)
+    extent = extent or space
+    size = like.size if like else tuple(SIDE * side / max(extent) for side in extent)
+    material = _material(abs(image))
     labels = np.zeros(image.shape, np.int32)
     labels[ndimage.find_objects(np.sign(material))[0]] = 1
     if like and (like.labels.min() == RIG or like.labels.max() > 1):
@@ -41,13 +45,13 @@ def grains_of(image: Floats, mesh: Mesh) -> Labels:
     ----------
     Beucher and Lantuéjoul, "Use of watersheds in contour detection", 1979.
     """
-    inside = image > _OUTLINE * typical_peak(image)
+    inside = abs(image) > _OUTLINE * typical_peak(image)
     holes, _ = ndimage.label(~inside)
     inside |= (np.bincount(holes.ravel()) < _PORE * inside.sum())[holes]
-    depth = ndimage.distance_transform_edt(np.pad(inside, 1))
+    depth = ndimage.distance_transform_edt(inside)  # The image's border is no surface.
     peaks = h_maxima(np.log1p(depth), _NECK) & (depth > 1)  # A lone pixel is no grain.
     seeds, _ = ndimage.label(peaks, np.ones((3,) * image.ndim))
-    grains = watershed(-depth, seeds, mask=depth > 0)[(slice(1, -1),) * image.ndim]
+    grains = watershed(-depth, seeds, mask=inside)
     return _spread(grains, mesh.material > 0)
 
 

@@ -62,7 +62,7 @@ class Origins:
         mesh, flat, parts = self._deformation.mesh, points.reshape(len(points), -1), []
         pixels = np.ravel_multi_index(tuple(np.rint(flat).astype(np.intp)), self._space, "clip")
         gradient = stretch(mesh, self._start)
-        for first in range(0, len(pixels), _BLOCK):
+        for first in range(0, len(pixels) or 1, _BLOCK):
             block = slice(first, first + _BLOCK)
             anchors = np.unravel_index(self._anchors.flat[pixels[block]], mesh.labels.shape)
             targets = (flat[:, block].T + 0.5) / self._pixels_per_unit
@@ -83,11 +83,13 @@ class Origins:
         order = np.argsort(
             -np.linalg.norm(moved - pixels, axis=1) - (mesh.material.flat[held] != SOLID)
         )
+        outside = np.zeros(self._space, bool)
+        outside[tuple(pixels[order].T)] = (abs(moved - pixels) > 1).any(axis=1)[order]
         owners = np.full(self._space, -1)
         owners[tuple(pixels[order].T)] = held[order]
         sides = 1 / self._pixels_per_unit
         distances, nearest = distance_transform_edt(owners < 0, sides, return_indices=True)
-        return owners[tuple(nearest)], distances
+        return owners[tuple(nearest)], np.where(outside[tuple(nearest)], np.inf, distances)
 
     def _solve(self, targets: Doubles, anchors: np.ndarray, gradient: Floats) -> sparse.csr_array:
         """Return the interpolation to the places near the `anchors` that move to the `targets`."""

@@ -104,8 +104,7 @@ class Trials:
 
     def register(self, specification: Specification, frames: Estimate) -> Work[Trial]:
         """Find the deformation of `frames` that are linked by their flow."""
-        coarse = self.grids[self.grids.coarsest].without(self.left_out)
-        start = yield from register(coarse, specification, frames)
+        start = yield from register(self.grids, specification, frames, self.left_out)
         fit = yield from self.refit(specification, remeshed(start, self.problem.shape[1:]), 4)
         if specification.parts not in PARTINGS:
             return fit

@@ -24,6 +24,7 @@ from cil_mmgksof.repair.survey import SharedFaults
 from cil_mmgksof.scan.findings import Finding
 from cil_mmgksof.scan.ragged import live_frame_times
 from cil_mmgksof.scan.record import Scan
+from cil_mmgksof.selection.candidates import OF_DEFORMATION, open_fields
 from cil_mmgksof.settings import Settings
 
 from .first_pass import Survey, summarise
@@ -170,8 +171,11 @@ class Job:
 
         The pilot may stand still, or deform smoothly, while something else happens in other slabs.
         """
-        chosen = fixed.motion_model if self.settings.motion_model is None else None
-        if not chosen or not MODELS[chosen].one_image or self.sample.frames == 1:
+        if not fixed.motion_model or self.sample.frames == 1:
+            return None
+        model, left_open = MODELS[fixed.motion_model], open_fields(self.settings)
+        narrow = model.one_image and self.settings.motion_model is None
+        if not (narrow or (model.deforms and left_open & set(OF_DEFORMATION))):
             return None
         return _WORSE_FIT * float(stored["fit_ratio"][()])
 

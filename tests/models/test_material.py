@@ -17,7 +17,8 @@ from materials import (
     squeezed,
 )
 
-from cil_mmgksof import export, read_result, reconstruct, write
+from cil_mmgksof import export, phantoms, read_result, reconstruct, write
+from cil_mmgksof.result import part_of
 
 Y, X = grid()
 QUICK = replace(DEFORMING, quick=True)
@@ -120,3 +121,32 @@ def test_material_that_flows_in_and_out_of_view_is_followed():
     assert scene.error(result) < 0.08
     assert abs(result.flow[:, 0][:, abs(X) < 13] - 1.2).mean() < 0.05
     assert np.isnan(result.tracks([[46, 24]])[-1]).all()
+
+
+def test_in_a_cone_beam_one_body_turns_beside_a_pillar_that_stands_still():
+    def phantom(t, z, y, x):
+        place = (x + 0.3 + 1j * (z - 0.04 * t)) * np.exp(-1j * np.radians(5 * t))
+        brick = (abs(place.real) < 0.25) & (abs(place.imag) < 0.45) & (abs(y) < 0.35)
+        return 1.0 * brick + (np.hypot(x - 0.55, y) < 0.2) * (abs(z) < 0.7)
+
+    angles = phantoms.schedule("golden", frames=4, views=8)
+    scan = phantoms.simulate(
+        phantom, image_shape=(24, 24, 24), angles=angles, beam="cone", duration=3
+    ).scan
+    bodies = reconstruct(scan, settings=replace(QUICK, parts="rigid")).bodies()
+    assert (bodies.labels[12, 12, 8], bodies.labels[12, 12, 18]) == (1, -1)
+    np.testing.assert_allclose(bodies.angle[:, 0], [0, 5, 10, 15], atol=1.5)
+    np.testing.assert_allclose(bodies.translation[-1, 0] / scan.pixel_size, [1.44, 0, 0], atol=0.15)
+
+
+def test_material_of_negative_contrast_moves_too():
+    scan = experiment(squeezed(True)).scan
+    settings = replace(QUICK, nonnegative=False)
+    result = reconstruct(replace(scan, sinogram=-scan.sinogram), settings=settings)
+    inside = (abs(X) < 14) & (abs(Y) < 14)
+    assert abs(result.displacement()[-1, 0] + 0.2 * Y)[inside].mean() < 0.15
+
+
+def test_a_part_that_shows_no_body_has_no_translation(crack):
+    corner = part_of(crack, crack.images[..., :3, :3], crack.flow[..., :3, :3])
+    assert np.isnan(corner.bodies().translation).all()
