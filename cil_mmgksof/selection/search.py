@@ -268,8 +268,11 @@ class Search:
         fits = []
         for own in (affine.specification, replace(affine.specification, stiffness_in_time=STEADY)):
             fits.append((yield from self._trials.refit(own, affine.estimate)))
-        free, held = (np.vdot(measured.weights, fit.residual.astype(float) ** 2) for fit in fits)
-        chance = chdtrc(axes * (axes + 1), max(measured.count * (held / (free or 1) - 1), 0))
+        # Air is quieter than the object, and tells nothing of its motion.
+        weights = measured.weights * measured.meets_object
+        free, held = (np.vdot(weights, fit.residual.astype(float) ** 2) for fit in fits)
+        excess = np.count_nonzero(weights) * (held / (free or 1) - 1)
+        chance = chdtrc(axes * (axes + 1), max(excess, 0))
         return fits[1] if chance > _ACCELERATION_LEVEL else fits[0]
 
     def _stiffness_in_time(self, start: Trial) -> Work[Trial]:
