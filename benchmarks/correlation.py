@@ -18,8 +18,9 @@ from scipy.ndimage import gaussian_filter
 from cil_mmgksof import Scan, read, read_result, reconstruct
 from cil_mmgksof.scan.projector import projector
 
+SEARCH = 8  # pixels around a window, within which it may move
 DENSER, PHOTONS, BLUR = 10, 2e4, 0.6
-NODE_SPACING, HALF_WINDOWS = {2: 6, 3: 12}, {2: (4, 6, 9, 13), 3: (4, 7)}  # by the number of axes
+NODE_SPACING, HALF_WINDOWS = {2: 10, 3: 20}, {2: (5, 8, 12), 3: (4, 7)}  # by the number of axes
 
 
 def densely_scanned(scan: Scan, truth: np.ndarray) -> np.ndarray:
@@ -37,21 +38,18 @@ def densely_scanned(scan: Scan, truth: np.ndarray) -> np.ndarray:
 
 def correlated(frames: np.ndarray, nodes: np.ndarray, half: int) -> np.ndarray:
     """Return spam's displacement of the `nodes`, (frames - 1, nodes, axes); NaN where it fails."""
-    axes = nodes.shape[1]
-    volumes = frames if axes == 3 else frames[:, None]
-    places, window = (
-        np.pad(nodes, [(0, 0), (3 - axes, 0)]),
-        np.array([half * (axes == 3), half, half]),
-    )
-    guess, found = np.tile(np.eye(4), (len(nodes), 1, 1)), []
-    for volume in volumes[1:]:  # Each frame starts from the answer for the one before.
-        phi, status, *_ = spam.DIC.ldic(
-            volumes[0], volume, places, window, processes=1, PhiField=guess.copy()
-        )
-        converged = np.asarray(status) == 2
-        guess[converged] = phi[converged]
-        found.append(np.where(converged[:, None], phi[:, 3 - axes : 3, 3], np.nan))
-    return np.array(found)
+    axes, reach = nodes.shape[1], half + SEARCH
+    padded = np.pad(frames, [(0, 0)] + [(reach, reach)] * axes).astype(np.float32)
+    found = np.full((len(frames) - 1, *nodes.shape), np.nan)
+    for number, node in enumerate(nodes):
+        boxes = padded[(slice(None), *map(slice, node, node + 2 * reach + 1))]
+        first, guess = boxes[0][(slice(SEARCH, -SEARCH),) * axes], np.eye(4)
+        for frame, box in enumerate(boxes[1:]):  # Each starts from the answer for the one before.
+            answer = spam.DIC.register(first, box, PhiInit=guess.copy(), margin=1, deltaPhiMin=1e-3)
+            if answer["returnStatus"] == 2:
+                guess = answer["Phi"]
+                found[frame, number] = guess[3 - axes : 3, 3]
+    return found
 
 
 def row(path: Path, results: Path | None) -> list[str]:

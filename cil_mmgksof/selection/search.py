@@ -158,7 +158,7 @@ class Search:
         # Where most of the error is a change, what seems to suit it better says nothing of matter.
         telling = not rival or fit.total < _MOSTLY_MOTION * rival.total
         if telling and "keeps_mass" in self._open:
-            fit = yield from self._law(fit)
+            fit = yield from self._law(fit, frames)
         if telling and "parts" in self._open:
             fit = yield from self._parts(fit)
         if "stiffness_in_time" in self._open:
@@ -221,7 +221,7 @@ class Search:
             return f"at rest: a steady strain of {100 * strain:.2g} % would have been seen"
         return "no motion was found, but these views could not have shown a small one"
 
-    def _law(self, start: Trial) -> Work[Trial]:
+    def _law(self, start: Trial, frames: Estimate) -> Work[Trial]:
         """Return a fit that keeps mass, as matter does, unless brightness predicts better."""
         own, fits = start.specification, []
         # A history that is flattened would hide the difference.
@@ -229,8 +229,9 @@ class Search:
         for law in (True, False):
             tried = replace(loose, keeps_mass=law)
             fits.append((yield from self._trials.refit(tried, start.estimate, 3)))
-        own = replace(own, keeps_mass=simplest_unbeaten(fits).specification.keeps_mass)
-        return (yield from self._trials.refit(own, start.estimate, 3))
+        if simplest_unbeaten(fits) is fits[1]:  # The wrong law has left a false motion behind.
+            start = yield from self._trials.register(replace(own, keeps_mass=False), frames)
+        return (yield from self._trials.refit(start.specification, start.estimate, 3))
 
     def _parts(self, start: Trial) -> Work[Trial]:
         """Return the fit in one piece, with a rig, or as rigid bodies."""
