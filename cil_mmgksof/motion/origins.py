@@ -84,7 +84,7 @@ class Origins:
             -np.linalg.norm(moved - pixels, axis=1) - (mesh.material.flat[held] != SOLID)
         )
         outside = np.zeros(self._space, bool)
-        outside[tuple(pixels[order].T)] = (abs(moved - pixels) > 1).any(axis=1)[order]
+        outside[tuple(pixels[order].T)] = abs(moved - pixels).max(axis=1)[order] > 1
         owners = np.full(self._space, -1)
         owners[tuple(pixels[order].T)] = held[order]
         sides = 1 / self._pixels_per_unit
