@@ -38,6 +38,7 @@ _ACCELERATION_LEVEL = 0.01  # the residual understates the noise, so this test f
 _LOOSE_IN_TIME = 1.0  # a stiffness
 _HOPELESS = 9.0  # no stiffness mends a deformation whose `total` is this many times the best
 _MOSTLY_MOTION = 2.5  # likewise, for its law and its parts to be chosen
+_UNSEEN = "no motion was found, but these views could not have shown a small one"
 
 Evidence = tuple[Candidate, ...]
 
@@ -137,7 +138,7 @@ class Search:
             model = best.specification.model
             if not model.moves and not (remark := (yield from self._rest(best))):
                 struck.append(trials.pop(model))
-            elif model.one_image:  # Nothing changes, so nothing deforms.
+            elif model.one_image and remark != _UNSEEN:  # Nothing changes, so nothing deforms.
                 deforming = []
         if deforming:
             trials |= yield from self._try_deforming(base, deforming, frames, _best(trials))
@@ -219,7 +220,7 @@ class Search:
             return ""
         if strain := (yield from least_strain_seen(problem, trial, test)):
             return f"at rest: a steady strain of {100 * strain:.2g} % would have been seen"
-        return "no motion was found, but these views could not have shown a small one"
+        return _UNSEEN
 
     def _law(self, start: Trial, frames: Estimate) -> Work[Trial]:
         """Return a fit that keeps mass, as matter does, unless brightness predicts better."""
