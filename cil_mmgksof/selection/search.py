@@ -158,10 +158,11 @@ class Search:
             return {models[0]: fit}
         # Where most of the error is a change, what seems to suit it better says nothing of matter.
         telling = not rival or fit.total < _MOSTLY_MOTION * rival.total
+        first = fit
         if telling and "keeps_mass" in self._open:
             fit = yield from self._law(fit, frames)
         if telling and "parts" in self._open:
-            fit = yield from self._parts(fit)
+            fit = yield from self._parts(fit, first)
         if "stiffness_in_time" in self._open:
             fit = yield from self._stiffness_in_time(fit)
         usual, bends = fit, fit.specification.parts != "rigid"
@@ -234,12 +235,16 @@ class Search:
             start = yield from self._trials.register(replace(own, keeps_mass=False), frames)
         return (yield from self._trials.refit(start.specification, start.estimate, 3))
 
-    def _parts(self, start: Trial) -> Work[Trial]:
+    def _parts(self, start: Trial, first: Trial) -> Work[Trial]:
         """Return the fit in one piece, with a rig, or as rigid bodies."""
         fits = []
         for name, parting in PROPOSALS.items():
             own = replace(start.specification, parts=name)
-            if fit := (yield from self._trials.part(parting, own, start)):
+            fit = yield from self._trials.part(parting, own, start)
+            # Brightness lets a plain wall stretch along with the sample, which hides it.
+            if not fit and own.keeps_mass != first.specification.keeps_mass:
+                fit = yield from self._trials.part(parting, own, first)
+            if fit:
                 fits.append(fit)
         if not fits:
             return start
