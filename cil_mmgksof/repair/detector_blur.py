@@ -180,23 +180,44 @@ def _undershoots(views: _Views, whitening: Whitening, contrast: float, *, axis: 
     """Say whether the filter makes the air dip before the edges along an `axis`.
 
     Nothing reads less than air. So the signal is then sharper than its noise, and is not to be
-    judged by it.
+    judged by it. Such a dip lies before every edge, in proportion to its height. Noise and the
+    ripple of resampled views go either way, so they cancel in a regression on that height.
     """
     sharp = whitening.apply(views.values, views.weights > 0)
     # What is left of the blur has negative lobes of its own, which the projector will have too.
     lobes = np.maximum(-whitening.remainder(), 0)
     sharp += ndimage.correlate(views.values.clip(0), lobes[None])
-    edge = max(_EDGE * contrast, 5 * robust_size(views.values[views.air]))
-    inside = views.values > edge
-    outside = ~np.logical_or.accumulate(inside, axis)
-    outside |= ~np.flip(np.logical_or.accumulate(np.flip(inside, axis), axis), axis)
-    near = ndimage.maximum_filter1d(inside, 2 * _NEAR + 1, axis) & outside & (views.weights > 0)
-    rim = ndimage.maximum_filter1d(outside, 2 * _NEAR + 1, axis) & inside
-    if not (near.any() and rim.any()):
-        return False
-    # Noise dips too, and a real dip, such as a phase fringe, was there before.
-    before, after = (np.minimum(each[near], 0) ** 2 for each in (views.values, sharp))
-    noises = [np.mean(np.minimum(each[views.air], 0) ** 2) for each in (views.values, sharp)]
-    excess = after.mean() - noises[1] - 4 * after.std() / after.size**0.5
-    excess -= max(before.mean() - noises[0], 0) * noises[1] / (noises[0] or 1)
-    return bool(excess > (_UNDERSHOOT * views.values[rim].mean()) ** 2)
+    quiet = robust_size(views.values[views.air])
+    gain = robust_size(sharp[views.air]) / (quiet or 1)
+    inside = views.values > max(_EDGE * contrast, 5 * quiet)
+    before, after = (
+        _across_edges(np.where(views.weights > 0, each, np.nan), inside, axis)
+        for each in (views.values, sharp)
+    )
+    heights = np.nan_to_num(before[:, _NEAR:]).mean(axis=1)
+    for place in range(_NEAR):
+        (old, _), (new, error) = (_slope(each[:, place], heights) for each in (before, after))
+        # A real dip, such as a phase fringe, was there before, and grows as the noise does.
+        if new + 4 * error < gain * min(old, 0) - _UNDERSHOOT:
+            return True
+    return False
+
+
+def _across_edges(values: Doubles, inside: Mask, axis: int) -> Doubles:
+    """Return the values on the way into the object, shape (edges, 2 `_NEAR`); NaN if unknown."""
+
+    def from_both_ends(array: np.ndarray) -> np.ndarray:
+        lines = np.moveaxis(array, axis, -1).reshape(-1, array.shape[axis])
+        return np.vstack([lines, lines[:, ::-1]])
+
+    lines, firsts = from_both_ends(values), from_both_ends(inside).argmax(axis=1)
+    padded = np.pad(lines[firsts > 0], [(0, 0), (_NEAR, _NEAR)], constant_values=np.nan)
+    return np.take_along_axis(padded, firsts[firsts > 0, None] + np.arange(2 * _NEAR), axis=1)
+
+
+def _slope(values: Doubles, heights: Doubles) -> tuple[float, float]:
+    """Return the least-squares ratio of the known `values` to the `heights`, and its error."""
+    values, heights = values[np.isfinite(values)], heights[np.isfinite(values)]
+    square = float(heights @ heights) or np.inf
+    slope = float(heights @ values) / square
+    return slope, float(np.linalg.norm(heights * (values - slope * heights))) / square

@@ -110,7 +110,18 @@ def test_the_blur_that_is_left_joins_any_that_was_stated(spot):
     assert rms(mended.sinogram - blurred(mended)) < limit < rms(mended.sinogram - blurred(stated))
 
 
-@pytest.mark.parametrize("width", [0.7, 2])
+@pytest.mark.parametrize("shift", [0.3, 0.5, 2.6])
+def test_the_ripple_of_resampled_views_does_not_hide_their_blur(shift):
+    def shifted(values):
+        return np.fft.irfft(ndimage.fourier_shift(np.fft.rfft(values), (0, 0, shift), BINS))
+
+    scan, sharp = detected(gaussian(0.5)), shifted(detected().sinogram)
+    scan = replace(scan, sinogram=shifted(scan.sinogram))
+    mended = repair_scan(scan, repairs=["blur"])
+    assert rms(mended.sinogram - sharp) < 0.4 * rms(scan.sinogram - sharp)
+
+
+@pytest.mark.parametrize("width", [0.5, 0.7, 2])
 def test_sharp_edges_under_blurred_noise_are_not_made_to_ring(width):
     noise = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(0, 0.01, TRUTH.shape), width)
     assert not blurs(repair_scan(replace(detected(), sinogram=TRUTH + noise)))
