@@ -7,7 +7,7 @@ import numpy as np
 from cil_mmgksof.krylov.linear import Doubles, Floats
 from cil_mmgksof.krylov.stencil import Stencil
 from cil_mmgksof.krylov.term import Exponent, Term, add_squares, weigh
-from cil_mmgksof.krylov.vectors import BLOCK, block_count, gram
+from cil_mmgksof.krylov.vectors import BLOCK, block_count, dots, gram
 from cil_mmgksof.threads import kernel, spread
 
 
@@ -39,7 +39,10 @@ class Norm(Term):
 
     def reweight(self, values: Floats) -> float:
         """Form the majorant at ``Θu = values``, and return the term's value there."""
-        if self.weights.size != values.size:
+        if self.local is not None and (self.q, self.weight, self.groups) == (2, 1, None):
+            self.weights = self._flat_local()  # A sum of squares is its own majorant.
+            return float(dots(values[None], values, slice(0, None), self.weights)[0])
+        if self.weights.size != values.size or np.may_share_memory(self.weights, self.local):
             self.weights = np.empty_like(values)
         shape = self.groups or (1, 1, values.size)
         sums = np.empty(shape[0] * block_count(shape[2]))

@@ -94,7 +94,7 @@ class Solver:
         self._fitted = self._space.part(misfit.operator)
         self._penalty_parts = [(term, self._space.part(term.kept)) for term in penalties]
         self._scratch: Floats | None = None
-        self.residual, self._weighted = np.empty((2, data.size), np.float32)
+        self.residual = np.empty(data.size, np.float32)
         self._trust = np.ones_like(data) if misfit.local is None else misfit.local
         self._measurements = int(np.count_nonzero(self._trust))
         self.iteration, self.parameter, self.change = 0, np.nan, np.inf
@@ -216,12 +216,11 @@ class Solver:
     def _project_residual(self, weights: Floats) -> Quadratic:
         # Expanding about the iterate, not about zero, keeps a small residual's digits.
         basis, value = self._space.basis, self._residual_square(weights)
-        slope = dots(basis, self._weighted, self._fitted)
+        slope = dots(basis, self.residual, self._fitted, weights)
         return Quadratic(value, slope, gram(basis, weights, self._fitted))
 
     def _residual_square(self, weights: Floats) -> float:
-        np.multiply(weights, self.residual, out=self._weighted)
-        return float(dots(self.residual[None], self._weighted, slice(0, None))[0])
+        return float(dots(self.residual[None], self.residual, slice(0, None), weights)[0])
 
     def _choose_parameter(
         self, misfit: Quadratic, penalty: Quadratic, constraint: Quadratic

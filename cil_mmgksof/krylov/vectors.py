@@ -14,6 +14,7 @@ from cil_mmgksof.threads import kernel, spread
 BLOCK = 2048  # a block of each of a few vectors stays in the first-level cache
 _MOST_ROWS_WITHOUT_BLAS = 8
 _MOST_BLAS_SUMS = 32
+_ONES = np.empty(0, np.float32)  # as weights
 
 
 def block_count(length: int) -> int:
@@ -21,10 +22,10 @@ def block_count(length: int) -> int:
     return -(-length // BLOCK)
 
 
-def dots(rows: Floats, vector: Floats, part: slice) -> Doubles:
-    """Return ``rows[:, part] @ vector``."""
+def dots(rows: Floats, vector: Floats, part: slice, weights: Floats = _ONES) -> Doubles:
+    """Return ``rows[:, part] @ (weights * vector)``."""
     sums = np.empty((block_count(vector.size), len(rows)))
-    spread(_dots, len(sums), rows, part.start, vector, sums, work=len(rows) * vector.size)
+    spread(_dots, len(sums), rows, part.start, vector, weights, sums, work=len(rows) * vector.size)
     return sums.sum(axis=0)
 
 
@@ -53,9 +54,17 @@ def combine(coefficients: Doubles, rows: Floats, out: Floats) -> None:
 
 
 @kernel
-def _dots(start: int, stop: int, rows: Floats, offset: int, vector: Floats, sums: Doubles) -> None:
+def _dots(
+    start: int, stop: int, rows: Floats, offset: int, vector: Floats, weights: Floats, sums: Doubles
+) -> None:
+    weighted = np.empty(BLOCK, np.float32)
     for block in range(start, stop):
         piece = vector[block * BLOCK : (block + 1) * BLOCK]
+        if weights.size:
+            weight = weights[block * BLOCK :]
+            for j in range(piece.size):
+                weighted[j] = weight[j] * piece[j]
+            piece = weighted[: piece.size]
         for i in range(len(rows)):
             row = rows[i, offset + block * BLOCK :]
             total = 0.0

@@ -1,7 +1,5 @@
 """One image, carried by a deformation, fitted to the measurements by Gauss-Newton."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from cil_mmgksof.krylov.linear import Floats
@@ -66,15 +64,13 @@ class DeformationFit:
             specification,
             deformation.mesh.shape_on(problem.shape[1:]),
         )
-        measured = problem.measured
+        self._measured = problem.measured
         # With pixels of about 1, the two kinds of unknown share a vector's digits evenly.
         self._scale = scale = typical_peak(image)
-        self._measured = replace(
-            measured, data=measured.data / np.float32(scale), noise=measured.noise / scale
-        )
         # The image fits a dense frame closely, and that says nothing of how well the motion can.
-        sparse = problem.without(~problem.views.sparse).measured.weights
-        self._sparse = replace(self._measured, weights=sparse) if sparse.any() else self._measured
+        sparse = problem.without(~problem.views.sparse).measured
+        self._sparse = sparse if sparse.count else self._measured
+        self._data = np.empty(self._measured.data.size, np.float32)
         self._most_sigma = (sigma or np.inf) / scale ** (specification.p - 1)
         self._operator = Linearised(problem, deformation)
         parts, in_time = (self._operator.pixels, deformation), specification.stiffness_in_time
@@ -97,7 +93,7 @@ class DeformationFit:
         if isinstance(self._prior, Rigidity):  # The step leaves the subspace to stay rigid.
             self._start(self._last + step)
         else:
-            self._data[:] = self._linearise(self._solver.solution)
+            self._linearise(self._solver.solution)
             self._solver.refresh(self._operator)
         for share in (0.25, 0):
             if self._solver.residual_norm() > _OVERSHOOT * self._last_residual:
@@ -114,20 +110,22 @@ class DeformationFit:
         image, deformation = self._operator.split(self._solver.answer())
         return Estimate(image[None] * np.float32(self._scale), deformation=deformation)
 
-    def _linearise(self, unknowns: Floats) -> Floats:
-        """Return the data of the problem linearised about `unknowns`."""
-        return self._measured.data.reshape(-1) + self._operator.linearise(unknowns)
+    def _linearise(self, unknowns: Floats) -> None:
+        """Make the operator and the data those of the problem linearised about `unknowns`."""
+        np.divide(self._measured.data.reshape(-1), np.float32(self._scale), out=self._data)
+        self._data += self._operator.linearise(unknowns)
 
     def _start(self, unknowns: Floats) -> None:
         points = self._operator.split(unknowns)[1].points
         self._prior.constrain(points)
-        measured, self._data = self._measured, self._linearise(unknowns)
+        vars(self).pop("_solver", None)  # Its memory serves the new one.
+        self._linearise(unknowns)
         self._solver = Solver(
             misfit=Norm(
                 operator=self._operator,
                 q=self._specification.p,
-                smoothing=OUTLIER * measured.noise,
-                local=measured.weights.reshape(-1),
+                smoothing=OUTLIER * self._measured.noise / self._scale,
+                local=self._measured.weights.reshape(-1),
             ),
             data=self._data,
             penalties=[self._variation, *self._prior.terms],
@@ -141,9 +139,8 @@ class DeformationFit:
         """Weigh the penalties against what is still unexplained, so that they relax as it falls."""
         solver, prior = self._solver, self._prior
         self._last, self._last_residual = solver.solution.copy(), solver.residual_norm()
-        sigma = min(
-            residual_scale(solver.residual, self._sparse, p=solver.misfit.q), self._most_sigma
-        )
+        sigma = residual_scale(solver.residual, self._sparse, p=solver.misfit.q, unit=self._scale)
+        sigma = min(sigma, self._most_sigma)
         seen = float(self._measured.weights.mean(dtype=np.float64))
         solver.rule = parameter = STRENGTH * sigma * (self._operator.mean_square * seen) ** 0.5
         variance = sigma**2 / solver.misfit.peak_weight  # in the units of the data term

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from cil_mmgksof.krylov.linear import Doubles, Floats
+from cil_mmgksof.krylov.term import NOTHING
 from cil_mmgksof.models.estimate import Estimate, Work
 from cil_mmgksof.models.gauss_newton import STEPS, DeformationFit
 from cil_mmgksof.models.linearised import misfit_gradient
@@ -49,7 +50,7 @@ def refit(
         still = replace(deformation, points=np.zeros_like(deformation.points))
         return Estimate(empty, deformation=still), -measured.data.reshape(-1)
     evened, long = problem.evened(MOST_WORTH), is_long(deformation)
-    for _ in range(rounds := ceil(linearisations / _PER_RENEWAL) if long else 1):
+    for left in reversed(range(rounds := ceil(linearisations / _PER_RENEWAL) if long else 1)):
         if long:
             forces = misfit_gradient(evened, deformation, image)
             deformation = renewed(deformation, forces, problem.shape[1:])
@@ -57,7 +58,7 @@ def refit(
         for _ in range(ceil(linearisations / rounds) * STEPS):
             fit.step()
             yield fit.estimate
-        found, residual = fit.estimate(), fit.residual
+        found, residual = fit.estimate(), NOTHING if left else fit.residual
         del fit  # Its memory serves the next round.
         assert found.deformation is not None
         image, deformation = found.images[0], found.deformation
@@ -90,11 +91,10 @@ def fit_finely(grids: Grids, own: Specification, start: Estimate) -> Work[Estima
         # The residual falls with the grid's own error, but the motion is to stay as stiff.
         finer = (min(zoom, 1) / grids.choosing) ** (start.images.ndim - 1)
         stiff = replace(own, stiffness_in_space=own.stiffness_in_space * finer)
-        start, _ = yield from refit(grids[zoom], stiff, start, 3)
+        start = (yield from refit(grids[zoom], stiff, start, 3))[0]
         if grids.choosing < zoom <= 1:  # The finer image shows where finer nodes belong.
-            start, _ = yield from refit(
-                grids[zoom], stiff, remeshed(start, grids[zoom].shape[1:]), 4
-            )
+            start = remeshed(start, grids[zoom].shape[1:])
+            start = (yield from refit(grids[zoom], stiff, start, 4))[0]
     return start
 
 

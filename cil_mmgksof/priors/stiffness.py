@@ -99,8 +99,9 @@ class Stiffness(MotionPrior):
         gradient[:] = STRIDE * np.tensordot(self._modes, parts.transpose(1, 2, 0), 1).reshape(-1)
 
     def _scatter(self, steps: np.ndarray, weights: np.ndarray) -> Doubles:
-        rows = (steps * np.sqrt(weights, dtype=float)).reshape(len(steps), -1)
-        return self._normalised(rows @ rows.T)
+        roots = np.sqrt(weights, dtype=float)
+        parts = (each * roots for each in steps.swapaxes(0, 1))  # one at a time, to spare memory
+        return self._normalised(np.sum([rows @ rows.T for rows in parts], axis=0))
 
     def _normalised(self, covariance: Doubles) -> Doubles:
         return covariance / (np.sum(covariance * self._variance) or 1)

@@ -19,18 +19,20 @@ def residual_scale(
     p: float = 2.0,
     noise_norm: float | None = None,
     settled: bool = True,
+    unit: float = 1.0,
 ) -> float:
     """Return σ, the size of a typical residual: noise, and whatever the model cannot explain.
 
     For p < 2 it is measured by its influence, the data term's derivative. Until the iteration has
-    `settled`, only the residual's rough part counts.
+    `settled`, only the residual's rough part counts. The residual and σ are multiples of a `unit`.
     """
+    outlier = OUTLIER * measured.noise / unit
 
     def influence(values: np.ndarray) -> np.ndarray:
-        return p / 2 * values * (values**2 + (OUTLIER * measured.noise) ** 2) ** (p / 2 - 1)
+        return p / 2 * values * (values**2 + outlier**2) ** (p / 2 - 1)
 
     noise = noise_norm / measured.count**0.5 if noise_norm else _LEAST_OF_NOISE * measured.noise
-    levels = [float(influence(np.array(noise)))]
+    levels = [float(influence(np.array(noise / unit)))]
     if residual is not None:
         lines = residual.reshape(measured.data.shape)
         influences = lines if p == 2 else influence(lines.astype(float))

@@ -163,6 +163,8 @@ class Problem:
 
     def without(self, views: np.ndarray) -> "Problem":
         """Return the problem with no weight on the `views` that are True, which it predicts."""
+        if not views.any():
+            return self
         kept = ~views[self.views.of_line, None]
         return replace(self, measured=replace(self.measured, weights=self.measured.weights * kept))
 
