@@ -27,6 +27,17 @@ def test_warp_agrees_with_scipy_and_has_an_exact_adjoint(seed, interpolation):
     check_stencil(warp, rng)
 
 
+@pytest.mark.parametrize("space", [(5, 43), (3, 4, 27), (30, 1), (2, 12, 3)])
+def test_a_smooth_flow_on_a_coarser_grid_is_followed_in_stretches(space):
+    rng = np.random.default_rng(0)
+    images = rng.standard_normal((2, *space), "f")
+    flow = 0.2 + 0.1 * rng.standard_normal((2, len(space), *np.minimum(space, 2)), "f")
+    for share, warp in zip((-0.5, 0.5), Warp.half_way(flow, space), strict=True):
+        expected = warped(images, share * resize_flow(flow, space))
+        np.testing.assert_allclose(warp.matvec(images), expected.ravel(), atol=1e-4)
+        check_stencil(warp, rng)
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_motion_term_is_block_bidiagonal(seed):
     rng, images, flow = random_case(seed)
