@@ -28,15 +28,12 @@ class Ladder(NamedTuple):
         The coarsest and the finest grid on which left-out views can judge it.
     any_grid_for_one_image : bool
         Whether one image that all the views see is determined well enough to judge it on any.
-    taken_untried : bool
-        Whether its first rung is taken where it cannot be judged.
     """
 
     rungs: list[dict[str, Any]]
     simpler: bool | None
     zooms: tuple[float, float] = (0, 2)
     any_grid_for_one_image: bool = False
-    taken_untried: bool = False
 
 
 # In the order in which they are tried. A ladder is skipped once one of its fields has moved.
@@ -59,11 +56,14 @@ WEIGHTS = (
     ),
     Ladder([{"motion_strength": 3.0}, {"motion_strength": 9.0}], False),
     # No preferred directions, unless the left-out views show the object to have some.
-    Ladder([{"isotropic": True}], True, (1, 2), any_grid_for_one_image=True, taken_untried=True),
+    Ladder([{"isotropic": True}], True, (1, 2), any_grid_for_one_image=True),
     # On a finer grid a smaller λ fits detail within the pixels, which the result does not hold.
     Ladder([{"strength": 0.5}, {"strength": 0.25}, {"strength": 0.125}], False, zooms=(1, 1)),
     Ladder([{"strength": 2.0}, {"strength": 4.0}], False),
 )
+# For free frames whose other choices were made on a coarser grid. Isotropic TV is also the weaker
+# penalty, and no stronger one is tried after it here, so it wins no tie.
+ON_OWN_GRID = (Ladder([{"isotropic": True}], False),)
 # Moving an image blurs it by a share of its pixel, so one that is carried gains from finer pixels.
 FINEST_GRID = (Ladder([{"oversampling": 4}], False),)
 STIFFNESSES_IN_SPACE = (

@@ -8,7 +8,6 @@ A model is no candidate while its residual shows a motion that it lacks.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
@@ -16,6 +15,7 @@ from scipy.special import chdtrc
 from cil_mmgksof.models.catalogue import MODELS
 from cil_mmgksof.models.estimate import Estimate, Work
 from cil_mmgksof.models.model import Model
+from cil_mmgksof.models.multilevel import REFINED
 from cil_mmgksof.models.partings import PROPOSALS
 from cil_mmgksof.models.specification import Specification
 from cil_mmgksof.priors.history import STEADY
@@ -208,7 +208,20 @@ class Search:
         carried = own.model.deforms and own.model.one_image and own.oversampling == 2
         if carried and len(shape) == 3:  # A volume would cost eight times as much again.
             best = yield from self._climb(candidates.FINEST_GRID, solve, best)
+        # From a still coarser grid, these trials would cost far more than all the others.
+        if self._trials.grids.choosing == 0.5 and not own.model.one_image:
+            best = yield from self._on_own_grid(best)
         return best
+
+    def _on_own_grid(self, start: Incumbent) -> Work[Incumbent]:
+        """Choose on the grid that was asked for what the coarser one could not judge."""
+        if "isotropic" not in self._open:
+            return start
+        solve = partial(self._trials.on(1.0).solve, iterations=_WEIGHT_ITERATIONS)
+        assert start.estimate is not None
+        refined = yield from solve(start.specification, start.estimate, sharpness=REFINED)
+        start = replace(start, estimate=refined.estimate)
+        return (yield from self._climb(candidates.ON_OWN_GRID, solve, start))
 
     def _climb(
         self, ladders: Sequence[Ladder], solve: Callable[..., Work[Trial]], start: Incumbent
@@ -216,12 +229,9 @@ class Search:
         """Climb each of the `ladders` for as long as its rungs win."""
         own, estimate, evidence = start.specification, start.estimate, start.candidates
         free, control = self._open & candidates.fields_of(own.model), None
-        unjudged: dict[str, Any] = {}
-        for rungs, simpler, (coarsest, finest), anywhere, untried in ladders:
+        for rungs, simpler, (coarsest, finest), anywhere in ladders:
             judged = coarsest <= self._trials.zoom(own) <= finest
             if not (judged or (anywhere and own.model.one_image)):
-                if untried and rungs[0].keys() <= free:
-                    unjudged |= rungs[0]
                 continue
             for changes in [rung for rung in rungs if rung.keys() <= free]:
                 control = control or (yield from solve(own, estimate))
@@ -231,7 +241,6 @@ class Search:
                     break
                 own, estimate, control = trial.specification, trial.estimate, None
                 free = free - changes.keys()
-        own = replace(own, **unjudged)
         return Incumbent(own, control.estimate if control else estimate, evidence, start.remark)
 
     def _rest(self, trial: Trial) -> Work[Rest | None]:

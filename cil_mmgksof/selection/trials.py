@@ -60,7 +60,7 @@ def simplest_unbeaten(trials: list[Trial]) -> Trial:
 
 
 class Trials:
-    """Makes trials on the choosing grid of `grids`, or on the finer one.
+    """Makes trials on one of the `grids`, by default the choosing one, or on a finer one.
 
     Attributes
     ----------
@@ -68,17 +68,22 @@ class Trials:
         The views that are in one of the `groups`.
     """
 
-    def __init__(self, grids: Grids, groups: Indices) -> None:
+    def __init__(self, grids: Grids, groups: Indices, zoom: float | None = None) -> None:
         self.grids, self._groups, self.left_out = grids, groups, groups >= 0
+        self._zoom = zoom or grids.choosing
+
+    def on(self, zoom: float) -> "Trials":
+        """Return trials with the same left-out views on the grid of this `zoom`."""
+        return Trials(self.grids, self._groups, zoom)
 
     @cached_property
     def problem(self) -> Problem:
-        """The problem on the choosing grid, with no weight on the left-out views."""
-        return self.grids[self.grids.choosing].without(self.left_out)
+        """The problem on their grid, with no weight on the left-out views."""
+        return self.grids[self._zoom].without(self.left_out)
 
     def zoom(self, specification: Specification) -> float:
         """Return the grid on which this candidate is tried."""
-        return specification.oversampling if self.grids.may_refine else self.grids.choosing
+        return specification.oversampling if self.grids.may_refine else self._zoom
 
     def solve(
         self,
@@ -133,4 +138,4 @@ class Trials:
 
     @cached_property
     def _holdout(self) -> HoldOut:
-        return HoldOut(self.grids[self.grids.choosing], self._groups)
+        return HoldOut(self.grids[self._zoom], self._groups)

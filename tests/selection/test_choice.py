@@ -53,6 +53,16 @@ def test_a_choice_on_a_coarser_grid_is_no_worse_than_none(monkeypatch):
     assert errors[0] < 1.05 * errors[1]
 
 
+@pytest.mark.parametrize(("most_side", "tried"), [(40, True), (20, False)])
+def test_free_frames_get_isotropic_variation_only_by_a_trial(most_side, tried, monkeypatch):
+    monkeypatch.setattr("cil_mmgksof.problem.grids.MOST_UNKNOWNS", 6 * most_side**2)
+    monkeypatch.setattr("cil_mmgksof.problem.grids._SMALLEST_SIDE", {2: 20})
+    scan = simulated(phantoms.blocks, "golden", 6, 8, side=80, duration=0.2).scan
+    choice = reconstruct(scan, settings=replace(DEFAULT, motion_model="flow")).choice
+    assert any("isotropic" in each.name for each in choice.candidates) == tried
+    assert not choice.chosen["isotropic"]  # The blocks are square, and lie along the axes.
+
+
 def test_sharp_edges_get_the_finer_grid_and_the_result_keeps_its_own():
     scan, truth, _ = simulated(phantoms.blocks, "golden", 6, 7)
     result, quick = (reconstruct(scan, settings=each) for each in (DEFAULT, QUICK))
