@@ -42,7 +42,7 @@ class Norm(Term):
         if self.local is not None and (self.q, self.weight, self.groups) == (2, 1, None):
             self.weights = self._flat_local()  # A sum of squares is its own majorant.
             return float(dots(values[None], values, slice(0, None), self.weights)[0])
-        if self.weights.size != values.size or np.may_share_memory(self.weights, self.local):
+        if self.weights.size != values.size or not self.weights.flags.owndata:
             self.weights = np.empty_like(values)
         shape = self.groups or (1, 1, values.size)
         sums = np.empty(shape[0] * block_count(shape[2]))

@@ -11,6 +11,7 @@ from cil_mmgksof.problem.grids import Grids
 
 REFINED = 0.6  # the sharpness of a start that comes from a coarser grid
 _FIRST_ITERATIONS, _PASSING_ITERATIONS = 400, 100  # at most: from nothing, and on later grids
+_LARGE_ITERATIONS = 60  # and on the way from the choice to a large grid, which redoes the edges
 
 
 def on_grid(
@@ -51,6 +52,7 @@ def coarse_to_fine(
     for zoom in zooms:
         own = specification if zoom == zooms[-1] else early
         iterations = _PASSING_ITERATIONS if start and zoom != grids.choosing else _FIRST_ITERATIONS
+        iterations = _LARGE_ITERATIONS if grids.choosing < zoom < 1 else iterations
         solve = on_grid(grids, zoom, own, start, REFINED if start else 0, left_out)
         start = yield from iterate(solve, iterations)
         del solve  # Its memory serves the next grid.

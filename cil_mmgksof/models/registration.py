@@ -150,15 +150,16 @@ def _grown(
     sigma = residual_scale(residual, problem.measured, p=specification.p)
     reach = max(_FIRST_REACH, _FIRST_VIEWS * frames // len(views.frames))
     while (first, last) != (0, frames - 1):
-        _extend(mesh, moved, flow, first, last, affine=affine)
-        last += _frames_within(speeds[last:], reach)
-        first -= _frames_within(speeds[:first][::-1], reach)
+        before = _frames_within(speeds[:first][::-1], reach)
+        after = _frames_within(speeds[last:], reach)
+        _extend(mesh, moved, flow, first, last, (before, after), affine=affine)
+        first, last = first - before, last + after
         inside, window = (first <= views.frames) & (views.frames <= last), slice(first, last + 1)
         blank = Deformation.at_rest(
             mesh, times[window], views.times[inside] if views.timed else None
         )
         fitted = Estimate(fitted.images, deformation=blank.through(moved[window], times[window]))
-        part = problem.without(~inside)
+        part = problem.within(window)
         if not part.measured.count:  # These frames are all dead.
             continue
         fitted, residual = yield from refit(part, specification, fitted, 3, sigma)
@@ -186,12 +187,19 @@ def _frames_within(speeds: Floats, reach: int) -> int:
 
 
 def _extend(
-    mesh: Mesh, moved: Floats, flow: Floats, first: int, last: int, *, affine: bool
+    mesh: Mesh,
+    moved: Floats,
+    flow: Floats,
+    first: int,
+    last: int,
+    further: tuple[int, int],
+    *,
+    affine: bool,
 ) -> None:
     """Keep the nodes' displacement from frame `first` to `last`, and go on from there by `flow`.
 
-    Beyond each end, the flow is corrected by as much as the fit corrected it there, and that
-    correction turns with the object.
+    It goes so many frames `further` beyond each end. The flow is corrected by as much as the fit
+    corrected it at that end, and that correction turns with the object.
     """
     pixels_per_unit = np.divide(flow.shape[2:], mesh.size)[:, None]
 
@@ -219,9 +227,9 @@ def _extend(
         return best_rotations((arms[1] * mesh.filling) @ arms[0].T) @ vectors
 
     before, after = correction(min(first, len(flow) - 1)), correction(last - 1)
-    for pair in range(last, len(flow)):
+    for pair in range(last, last + further[1]):
         moved[pair + 1] = moved[pair] + step(pair, moved[pair]) + turned(after, last - 1, pair)
-    for pair in reversed(range(first)):
+    for pair in reversed(range(first - further[0], first)):
         moved[pair] = moved[pair + 1]
         for _ in range(3):
             moved[pair] = moved[pair + 1] - step(pair, moved[pair]) - turned(before, first, pair)

@@ -32,10 +32,11 @@ class StillProjector(LinearMap):
 
     def __init__(self, batches: Batches, space: tuple[int, ...]) -> None:
         self._batches = batches
-        self.shape = (batches.parts[-1].rows.stop, prod(space))
+        self.shape = (batches.rows, prod(space))
 
     def forward(self, x: Floats, out: Floats) -> None:
         """Overwrite `out` with the projections."""
+        self._batches.clear_ends(out)
         for batch, data in _in_order(partial(_project_still, image=x), self._batches):
             out[batch.rows] = data
 
@@ -62,7 +63,7 @@ class CarriedProjector(LinearMap):
         self.transport = Transport(deformation.mesh, space)
         bare = replace(deformation.mesh)  # A worker is not sent what the mesh has cached.
         self._portable = Portable(partial(Transport, bare, space), self.transport)
-        self.shape = (batches.parts[-1].rows.stop, images * prod(self.transport.shape))
+        self.shape = (batches.rows, images * prod(self.transport.shape))
         self.in_time = deformation.in_time(batches.times.reshape(-1))
         self.follow(deformation)
 
@@ -93,13 +94,14 @@ class CarriedProjector(LinearMap):
         task = partial(_push, masses=tangent[0] if tangent else None, spares=Spares())
         if self._images == 1:
             task = partial(task, load=load)
+        self._batches.clear_ends(out)
         for batch, data in _in_order(task, self._batches, arguments):
             out[batch.rows] = data
 
     def back_project(self, y: Floats, masses: Floats | None = None) -> tuple[Load, Floats]:
         """Return the adjoint of `project`: the load, and any change for a tangent's `masses`."""
         total, forces = self.transport.blank(self._images), np.zeros_like(self._points)
-        alone = len(self._batches.parts) == 1
+        alone = self._batches.parts[0].frames == slice(0, len(self._batches.times))
 
         def arguments(batch: Batch) -> Arguments:
             images = min(_SUMS, self._batches.times.size) if alone else 1

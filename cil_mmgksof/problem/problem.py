@@ -51,6 +51,8 @@ class Problem:
         `views`, so it is a `RaggedScan` unless all frames have equally many.
     projector : callable
         Makes such an operator for any of the scan's views.
+    window : slice
+        The frames that its `batches` must project. The others have no weight.
     """
 
     measured: Measurements
@@ -58,6 +60,7 @@ class Problem:
     views: Views
     scan: Scan | None = None
     projector: Callable[[Scan], LinearMap] = projector
+    window: slice = field(default_factory=lambda: slice(None))
     _instants: dict[int, Instants] = field(default_factory=dict)  # made when first needed
     _batches: dict[int, Batches] = field(default_factory=dict)
 
@@ -168,6 +171,13 @@ class Problem:
         kept = ~views[self.views.of_line, None]
         return replace(self, measured=replace(self.measured, weights=self.measured.weights * kept))
 
+    def within(self, window: slice) -> "Problem":
+        """Return the problem of a `window` of frames. The others may not even be predicted."""
+        outside = ~np.isin(self.views.frames, range(self.shape[0])[window])
+        if not outside.any():
+            return self
+        return replace(self.without(outside), window=window, _batches={})
+
     def evened(self, most: float) -> "Problem":
         """Return the problem with no frame worth more than `most` times the best sparse one."""
         views, weights = self.views, self.measured.weights
@@ -230,7 +240,7 @@ class Problem:
             if most > 1:
                 times, groups = instant_groups(self.scan, self.views.times, most)
             self._batches.clear()
-            self._batches[most] = Batches.of(self.scan, times, groups, self.projector)
+            self._batches[most] = Batches.of(self.scan, times, groups, self.projector, self.window)
         return self._batches[most]
 
     def _affordable(self, most: int | None) -> int:

@@ -39,16 +39,26 @@ class Batch(NamedTuple):
 
 
 class Batches(NamedTuple):
-    """All the frames: the `times` of their instants, shape (frames, instants), and the `parts`."""
+    """The batches of a scan.
+
+    Attributes
+    ----------
+    times : float64 array, shape (frames, instants)
+    parts : list of Batch
+        They may leave out frames at either end, whose projections are then zero.
+    rows : int
+        Of the flat data of all frames.
+    """
 
     times: Doubles
     parts: list[Batch]
+    rows: int
 
     @classmethod
     def single(cls, times: Doubles, operator: LinearMap) -> "Batches":
         """Return one batch, whose `operator` takes the images of all instants."""
         whole = slice(0, len(times)), slice(0, times.size), slice(0, operator.shape[0])
-        return cls(times, [Batch(*whole, operator)])
+        return cls(times, [Batch(*whole, operator)], operator.shape[0])
 
     @classmethod
     def of(
@@ -57,17 +67,27 @@ class Batches(NamedTuple):
         times: Doubles,
         groups: Sequence[Indices],
         make: Callable[[Scan], LinearMap],
+        window: slice = slice(None),
     ) -> "Batches":
-        """Cut up a scan, whose `groups` of views are seen at these `times`; `make` projects."""
-        frames, each, parts, row = frame_views(scan), times.shape[1], [], 0
-        wanted = times.size * prod(scan.image_shape) / BATCH_PIXELS
-        count = min(_EVENLY * ceil(wanted / _EVENLY), len(frames))
-        for first, end in pairwise(len(frames) * n // count for n in range(count + 1)):
+        """Cut up a `window` of a scan's frames; `make` projects.
+
+        The `groups` of the scan's views are seen at these `times`.
+        """
+        frames, each, parts = frame_views(scan), times.shape[1], []
+        own, per_view = range(len(frames))[window], scan.sinogram.size // sum(map(len, frames))
+        row = per_view * sum(map(len, frames[: own.start]))
+        wanted = len(own) * each * prod(scan.image_shape) / BATCH_PIXELS
+        count = min(_EVENLY * ceil(wanted / _EVENLY), len(own))
+        for first, end in pairwise(own.start + len(own) * n // count for n in range(count + 1)):
             instants = slice(first * each, end * each)
             operator = _portable_projector(scan, groups[instants], frames[first:end], make)
             rows = slice(row, row := row + operator.shape[0])
             parts.append(Batch(slice(first, end), instants, rows, operator))
-        return cls(times, parts)
+        return cls(times, parts, scan.sinogram.size)
+
+    def clear_ends(self, data: Floats) -> None:
+        """Zero the flat `data` of the frames that no part holds."""
+        data[: self.parts[0].rows.start] = data[self.parts[-1].rows.stop :] = 0
 
 
 def _portable_projector(
