@@ -96,9 +96,14 @@ class Search:
         asked = start.specification
         assert start.estimate is not None
         rows, struck, rest = yield from self._try_models(asked, start.estimate)
+        # So few views cannot vouch for a model that the others contradict.
+        measured = self._trials.problem.measured
+        unfit = [row for row in rows if self._few_groups and lacks_a_change(row, rows, measured)]
+        rows = [row for row in rows if row not in unfit]
         winner, regret = within_memory(rows, self._require_room)
         evidence = (
             *(_row(each, winner, winner, ", which leaves motion") for each in struck),
+            *(_row(each, winner, winner, ", which does not fit") for each in unfit),
             *(_row(each, winner, winner) for each in rows),
         )
         worth = _worth_of_motion(winner, [*struck, *rows])
@@ -155,8 +160,6 @@ class Search:
         rows = [trials[model] for model in models if model in trials]
         if self._few_groups:  # A tie then says nothing, even between a good motion and a wild one.
             rows.sort(key=lambda row: row.total if row.specification.model.moves else 0)
-            measured = self._trials.problem.measured
-            rows.sort(key=partial(lacks_a_change, rivals=[*rows], measured=measured))
         if rest:  # Where the data show no motion, it is the motion that must prove itself.
             rows.sort(key=lambda row: row.specification.model.moves)
         return rows, struck, rest

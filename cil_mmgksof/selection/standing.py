@@ -17,7 +17,8 @@ MOSTLY_MOTION = 2.5
 def lacks_a_change(trial: Trial, rivals: list[Trial], measured: Measurements) -> bool:
     """Say whether it is a deformation that misses most of what a rival fits in the shown views.
 
-    It is then wrong, however simple, and so wins no tie.
+    It is then wrong, however simple. In narrow wedges it may even predict well, since it can put
+    material anywhere along the rays, and the left-out views look the same way.
     """
     own, *others = (float(np.vdot(measured.weights, one.residual**2)) for one in (trial, *rivals))
     least = max(min(others), measured.count * measured.noise**2)  # Less than that is overfitting.

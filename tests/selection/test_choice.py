@@ -103,6 +103,19 @@ def test_a_deformation_that_does_not_fit_the_shown_views_wins_no_tie(misfit, las
     assert not lacks_a_change(flow, [deformation, flow], measured)
 
 
+def test_few_groups_cannot_vouch_for_a_deformation_that_does_not_fit(monkeypatch):
+    def deforms(trial, *_):
+        return trial.specification.model.deforms
+
+    monkeypatch.setattr("cil_mmgksof.selection.search.lacks_a_change", deforms)
+    scan = carried(turning(6), space=(32, 32), frames=7, views=4).scan
+    assert left_out_of(scan)[1] == 4
+    choice = reconstruct(scan, settings=replace(DEFAULT, oversampling=1)).choice
+    rows = {each.name: each for each in choice.candidates}
+    assert rows["deformation, which does not fit"].error < rows["flow"].error
+    assert choice.chosen["motion_model"] == "flow"
+
+
 def test_the_result_holds_the_evidence():
     choice = chosen().choice
     errors = {each.name: each.error for each in choice.candidates}
