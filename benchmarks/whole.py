@@ -3,7 +3,7 @@
     python benchmarks/whole.py squeezed balls frames series products
 
 Each part rewrites its table in docs/performance.md, and needs a Linux machine to itself. The first
-takes an hour.
+takes about an hour.
 """
 
 import argparse

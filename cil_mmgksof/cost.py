@@ -25,13 +25,17 @@ from cil_mmgksof.threads import is_compiled, thread_count, use_threads
 _BYTES_AN_UNKNOWN, _BYTES_A_MEASUREMENT, _BYTES_A_MOVED_PIXEL = 88, 56, 20
 # The work of a typical last solve with its start from coarse grids, of a typical choice, and of its
 # part on a finer grid, in iterations on the grid where each is done.
-_SOLVE_ITERATIONS, _CHOICE_ITERATIONS, _FINER_ITERATIONS = 200, 800, 200
-_RESCAN_ITERATIONS = 150  # likewise, for the error bars
-_LONE_ITERATIONS, _FIT_ITERATIONS = 90, 75  # and for one image, and the fit of its deformation
+_SOLVE_ITERATIONS, _CHOICE_ITERATIONS, _FINER_ITERATIONS = 200, 1400, 200
+_SHARP_ITERATIONS = 85  # likewise, for a last solve that the grids before it have made sharp
+_RESCAN_ITERATIONS = 200  # for the error bars
+_LONE_ITERATIONS, _FIT_ITERATIONS = 80, 75  # and for one image, and the fit of its deformation
 _TO_FIT = 1.5  # an iteration that fits the motion too, against one that does not
 _BYTES_TO_CARRY = 50  # for each pixel of one image: the frames that are under way
+_BYTES_TO_MESH = 400  # and for each pixel of the finest grid on which its deformation is fitted
 # Python, the libraries and the compiled code.
-_BYTES_AT_REST = 250e6
+_BYTES_AT_REST = 300e6
+# Starting up and trying the repairs on a sketch; and for each measurement, reading and mending it.
+_SECONDS_TO_START, _SECONDS_A_MEASUREMENT = 5.0, 6e-7
 # By the number of axes: all of an iteration but the projector, the flow included, on one core.
 # First for free frames, then for one image that is carried through them.
 _SECONDS_AN_UNKNOWN = {2: 4e-8, 3: 7e-8}, {2: 1e-8, 3: 1e-8}
@@ -54,7 +58,8 @@ def peak_bytes(
         coarse = unknowns * _choosing_zoom(shape, views) ** axes
         choosing = each * coarse + _BYTES_A_MOVED_PIXEL * min(coarse * views, MOST_FITTED_PIXELS)
         solving = (each + _BYTES_TO_CARRY) * pixels * finer
-        return round(max(solving, choosing) + _BYTES_A_MEASUREMENT * rays)
+        meshing = _BYTES_TO_MESH * pixels * _fitted_zoom(shape, views) ** axes
+        return round(max(solving, choosing, meshing) + _BYTES_A_MEASUREMENT * rays)
     size = each * unknowns * finer + _BYTES_A_MEASUREMENT * rays
     if "stiffness_in_space" in open_fields(settings) or specify(settings, shape[0]).model.deforms:
         size += _BYTES_A_MOVED_PIXEL * min(unknowns * views, MOST_FITTED_PIXELS)
@@ -88,6 +93,12 @@ def is_small(shape: tuple[int, ...], views: int) -> bool:
 
 def _choosing_zoom(shape: tuple[int, ...], views: int) -> float:
     return choosing_zoom(shape[1:], shape[0], shape[0] * views)
+
+
+def _fitted_zoom(shape: tuple[int, ...], views: int) -> float:
+    return min(
+        max(finest_fit(shape[1:], shape[0], one_image=True), _choosing_zoom(shape, views)), 1
+    )
 
 
 def scan_bytes(
@@ -135,18 +146,20 @@ def predict_seconds(
     free, carried = (projecting + each[axes] * unknowns for each in _SECONDS_AN_UNKNOWN)
     long, zoom = settings.max_iterations >= SHORT_RUN, _choosing_zoom(shape, views)
     if one_image and zoom < 1:
-        fitted = min(max(finest_fit(shape[1:], shape[0], one_image=True), zoom), 1)
+        fitted = _fitted_zoom(shape, views)
         rescanned = max(zoom, fitted / 2) * settings.error_bars
         fitting = _FIT_ITERATIONS * fitted**axes + _RESCAN_ITERATIONS * rescanned**axes
         seconds = carried * (min(_LONE_ITERATIONS, settings.max_iterations) + _TO_FIT * fitting)
     else:
-        seconds = free * min(_SOLVE_ITERATIONS, settings.max_iterations)
+        usual = _SHARP_ITERATIONS if zoom < 0.5 and long else _SOLVE_ITERATIONS
+        seconds = free * min(usual, settings.max_iterations)
         if open_fields(settings) and long and settings.error_bars:
             seconds += free * zoom**axes * _RESCAN_ITERATIONS
     if open_fields(settings) and long:
         seconds += free * zoom**axes * _CHOICE_ITERATIONS
         if scan.angles is not None and _may_refine(shape, views, settings):
             seconds += free * _FINER_ITERATIONS * 2 ** (axes if scan.is_cone else 2)
+    seconds += _SECONDS_TO_START + _SECONDS_A_MEASUREMENT * depth * scan.sinogram.size
     return seconds + _SECONDS_TO_COMPILE * (not is_compiled(solve_chains))
 
 
