@@ -133,7 +133,7 @@ def _taps(strides: tuple[np.uint32, ...], fractions: Floats, pixel: int, corner:
     offset, share = 0, filled(1)
     for axis in range(len(strides)):
         fraction = octet_at(fractions, axis * fractions.shape[1] + pixel)
-        offset += strides[axis] * (corner >> axis & 1)
+        offset += int(strides[axis]) * (corner >> axis & 1)
         share = share * (fraction if corner >> axis & 1 else 1 - fraction)
     return offset, share
 
