@@ -195,12 +195,15 @@ def _undershoots(views: _Views, whitening: Whitening, contrast: float, *, axis: 
         for each in (views.values, sharp)
     )
     heights = np.nan_to_num(before[:, _NEAR:]).mean(axis=1)
-    for place in range(_NEAR):
-        (old, _), (new, error) = (_slope(each[:, place], heights) for each in (before, after))
-        # A real dip, such as a phase fringe, was there before, and grows as the noise does.
-        if new + 4 * error < gain * min(old, 0) - _UNDERSHOOT:
-            return True
-    return False
+    (old, _), (new, errors) = (
+        np.transpose([_slope(each[:, place], heights) for place in range(_NEAR)])
+        for each in (before, after)
+    )
+    # A real dip, such as a phase fringe, was there before, and grows as the noise does.
+    dips = gain * np.minimum(old, 0) - new - 4 * errors
+    # Scatter raises the air beside an object, and hides that much of a dip's depth.
+    depths = np.where(dips > 0, dips + max(new[0], 0), 0)
+    return bool(np.mean(depths**2) > _UNDERSHOOT**2)
 
 
 def _across_edges(values: Doubles, inside: Mask, axis: int) -> Doubles:
